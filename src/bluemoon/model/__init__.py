@@ -1,0 +1,1 @@
+"""Private. The frozen, typed form that every reader produces: expressions, automata, properties."""

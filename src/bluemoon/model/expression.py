@@ -1,0 +1,116 @@
+"""Typed expressions as a shared graph. Build them with `operators`, which folds and interns."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+Value = bool | int | float
+T = TypeVar("T")
+
+# Doubles hold every integer below this, so the kernel may keep wide integers in them.
+INTEGER_LIMIT = 2**53
+# The range of a variable declared without one. The margin spares `x + 1` an overflow check.
+UNBOUNDED = 2**50
+
+
+class Type(enum.Enum):
+    BOOL = "bool"
+    INT = "int"
+    REAL = "double"
+
+
+class Expr:
+    """A node, compared by identity. Its value lies in [low, high]; a finite range also rules out NaN."""
+
+    __slots__ = ("__weakref__", "args", "high", "low", "op", "payload", "type")
+
+    def __init__(self, op: str, args: tuple[Expr, ...], payload: Any, type: Type, low: float, high: float) -> None:
+        self.op = op
+        self.args = args
+        self.payload = payload
+        self.type = type
+        self.low = low
+        self.high = high
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == "constant"
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.low) and math.isfinite(self.high)
+
+    def __repr__(self) -> str:
+        return repr(self.payload) if self.is_constant else f"{self.op}({', '.join(map(repr, self.args))})"
+
+
+class Variable(Expr):
+    """A part of the state."""
+
+    __slots__ = ("name",)
+
+    def __init__(self, name: str, type: Type, low: float | None = None, high: float | None = None) -> None:
+        widest = {Type.BOOL: (0, 1), Type.INT: (-UNBOUNDED, UNBOUNDED), Type.REAL: (-math.inf, math.inf)}[type]
+        super().__init__(
+            "variable", (), None, type, widest[0] if low is None else low, widest[1] if high is None else high
+        )
+        self.name = name
+
+    @property
+    def size(self) -> float:
+        """How many values it can take."""
+        return math.inf if self.type is Type.REAL else self.high - self.low + 1
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers to look up by index: a flat NumPy array of int32 or float32 or float64."""
+
+    values: Any
+
+
+def postorder(roots: Iterable[Expr], known: Collection[Expr] = ()) -> Iterator[Expr]:
+    """Every node once, arguments first, without entering `known`. Iterative: generated models nest deeply."""
+    seen: set[Expr] = set()
+    for root in roots:
+        stack = [(root, False)]
+        while stack:
+            node, ready = stack.pop()
+            if ready:
+                yield node
+            elif node not in seen and node not in known:
+                seen.add(node)
+                stack.append((node, True))
+                stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def fold(root: Expr, visit: Callable[[Expr, list[T]], T], memo: dict[Expr, T]) -> T:
+    """Compute `visit(node, results of its arguments)` bottom up, keeping results in `memo`."""
+    for node in postorder([root], memo):
+        memo[node] = visit(node, [memo[arg] for arg in node.args])
+    return memo[root]
+
+
+def variables_in(*roots: Expr) -> list[Variable]:
+    return [node for node in postorder(roots) if isinstance(node, Variable)]
+
+
+def operands(root: Expr, op: str) -> list[Expr]:
+    """The operands of a chain of `op`, left to right."""
+    found, seen, stack = [], set(), [root]
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            if node.op == op:
+                stack.extend(reversed(node.args))
+            else:
+                found.append(node)
+    return found

@@ -1,0 +1,251 @@
+"""Constructors of expressions. Equal expressions are one object, and what is known is folded."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+from bluemoon.model.evaluation import Undefined, apply, is_computable
+from bluemoon.model.expression import Expr, Table, Type, Value, Variable, fold
+from bluemoon.model.ranges import Range, range_of
+
+Operand = Expr | Value
+_interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+def constant(value: Operand) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, bool):
+        return node("constant", Type.BOOL, (), value, (value, value))
+    if isinstance(value, int):
+        return node("constant", Type.INT, (), value, (value, value))
+    value = float(value) + 0.0
+    return node("constant", Type.REAL, (), value, (-math.inf, math.inf) if math.isnan(value) else (value, value))
+
+
+def node(op: str, type: Type, args: tuple[Expr, ...], payload: Any = None, within: Range | None = None) -> Expr:
+    """The one node of this form. `within` gives the range where interval arithmetic cannot."""
+    key = (op, type, args, payload)
+    found = _interned.get(key)
+    if found is None:
+        if is_computable(op) and all(arg.is_constant for arg in args):
+            value = apply(op, type, payload, [arg.payload for arg in args])
+            if not isinstance(value, Undefined):
+                return constant(value)
+        found = _interned[key] = Expr(op, args, payload, type, *(within or range_of(op, type, args, payload)))
+    return found
+
+
+TRUE, FALSE, ZERO, ONE = constant(True), constant(False), constant(0), constant(1)
+
+
+def equals(expr: Expr, value: float) -> bool:
+    return expr.is_constant and expr.payload == value
+
+
+def _common(a: Expr, b: Expr) -> Type:
+    return a.type if a.type is b.type else Type.REAL
+
+
+def _as(type: Type, expr: Expr) -> Expr:
+    return real(expr) if type is Type.REAL else expr
+
+
+def real(a: Operand) -> Expr:
+    a = constant(a)
+    return a if a.type is Type.REAL else node("real", Type.REAL, (a,))
+
+
+def not_(a: Expr) -> Expr:
+    return a.args[0] if a.op == "not" else node("not", Type.BOOL, (a,))
+
+
+def _junction(op: str, neutral: Expr, terms: Iterable[Expr]) -> Expr:
+    result = neutral
+    for term in dict.fromkeys(terms):
+        if term is not neutral:
+            if term.is_constant:
+                return term
+            result = term if result is neutral else node(op, Type.BOOL, (result, term))
+    return result
+
+
+def and_(*terms: Expr) -> Expr:
+    return _junction("and", TRUE, terms)
+
+
+def or_(*terms: Expr) -> Expr:
+    return _junction("or", FALSE, terms)
+
+
+def implies(a: Expr, b: Expr) -> Expr:
+    return or_(not_(a), b)
+
+
+def ite(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    a, b = constant(then), constant(otherwise)
+    type = _common(a, b)
+    a, b = _as(type, a), _as(type, b)
+    if condition.is_constant or a is b:
+        return b if condition is FALSE else a
+    if condition.op == "not":
+        return ite(condition.args[0], b, a)
+    if type is Type.BOOL and a.is_constant:
+        return or_(condition, b) if a is TRUE else and_(not_(condition), b)
+    if type is Type.BOOL and b.is_constant:
+        return implies(condition, a) if b is TRUE else and_(condition, a)
+    return node("ite", type, (condition, a, b))
+
+
+def _is_number(a: Expr) -> bool:
+    """Whether it cannot be NaN, which would fail every comparison."""
+    return a.is_finite or a.type is Type.INT or (a.is_constant and not math.isnan(a.payload))
+
+
+def eq(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if a.is_constant and not b.is_constant:
+        a, b = b, a
+    if a.type is Type.BOOL and b.is_constant:
+        return a if b is TRUE else not_(a)
+    if _is_number(a) and _is_number(b):
+        if a is b or a.low == a.high == b.low == b.high:
+            return TRUE
+        if a.high < b.low or b.high < a.low:
+            return FALSE
+    return node("eq", Type.BOOL, (a, b))
+
+
+def ne(a: Operand, b: Operand) -> Expr:
+    return not_(eq(a, b))
+
+
+def lt(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if _is_number(a) and _is_number(b) and (a.high < b.low or a.low >= b.high):
+        return constant(bool(a.high < b.low))
+    return node("lt", Type.BOOL, (a, b))
+
+
+def le(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if _is_number(a) and _is_number(b) and (a.high <= b.low or a.low > b.high):
+        return constant(bool(a.high <= b.low))
+    return node("le", Type.BOOL, (a, b))
+
+
+def gt(a: Operand, b: Operand) -> Expr:
+    return lt(b, a)
+
+
+def ge(a: Operand, b: Operand) -> Expr:
+    return le(b, a)
+
+
+def add(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if equals(a, 0) or equals(b, 0):
+        return _as(_common(a, b), b if equals(a, 0) else a)
+    return node("add", _common(a, b), (a, b))
+
+
+def sub(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    return _as(_common(a, b), a) if equals(b, 0) else node("sub", _common(a, b), (a, b))
+
+
+def mul(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if equals(a, 1) or equals(b, 1):
+        return _as(_common(a, b), b if equals(a, 1) else a)
+    if (equals(a, 0) and b.is_finite) or (equals(b, 0) and a.is_finite):
+        return _as(_common(a, b), ZERO)
+    return node("mul", _common(a, b), (a, b))
+
+
+def div(left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    return real(a) if equals(b, 1) else node("div", Type.REAL, (a, b))
+
+
+def mod(a: Operand, n: Operand) -> Expr:
+    return node("mod", Type.INT, (constant(a), constant(n)))
+
+
+def _extreme(op: str, left: Operand, right: Operand) -> Expr:
+    a, b = constant(left), constant(right)
+    if _is_number(a) and _is_number(b) and (a is b or a.high <= b.low or b.high <= a.low):
+        least, most = (a, b) if a.high <= b.low else (b, a)
+        return _as(_common(a, b), least if op == "min" else most)
+    return node(op, _common(a, b), (a, b))
+
+
+def minimum(*terms: Operand) -> Expr:
+    return reduce(lambda a, b: _extreme("min", a, b), terms[1:], constant(terms[0]))
+
+
+def maximum(*terms: Operand) -> Expr:
+    return reduce(lambda a, b: _extreme("max", a, b), terms[1:], constant(terms[0]))
+
+
+def power(base: Operand, exponent: Operand) -> Expr:
+    a, b = constant(base), constant(exponent)
+    if equals(b, 1) or equals(b, 2):
+        a = _as(_common(a, b), a)
+        return a if equals(b, 1) else mul(a, a)
+    return node("pow", _common(a, b), (a, b))
+
+
+def floor(a: Expr) -> Expr:
+    return a if a.type is Type.INT else node("floor", Type.INT, (a,))
+
+
+def ceil(a: Expr) -> Expr:
+    return a if a.type is Type.INT else sub(0, floor(sub(0, a)))
+
+
+def absolute(a: Expr) -> Expr:
+    return maximum(a, sub(0, a))
+
+
+def function(name: str, a: Operand) -> Expr:
+    """One of ln, exp, sqrt, sin and cos."""
+    return node(name, Type.REAL, (constant(a),))
+
+
+def lookup(table: Table, index: Expr) -> Expr:
+    """An entry of a table. An index outside it reads the nearest end."""
+    return node("lookup", Type.INT if table.values.dtype.kind == "i" else Type.REAL, (index,), table)
+
+
+def total(terms: Iterable[Operand]) -> Expr:
+    return reduce(add, terms, ZERO)
+
+
+def product(terms: Iterable[Operand]) -> Expr:
+    return reduce(mul, terms, ONE)
+
+
+_FOLDING: dict[str, Callable[..., Expr]] = {
+    "not": not_, "and": and_, "or": or_, "ite": ite, "eq": eq, "lt": lt, "le": le, "add": add, "sub": sub,
+    "mul": mul, "div": div, "min": minimum, "max": maximum, "floor": floor, "real": real,
+}  # fmt: skip
+
+
+def rebuild(old: Expr, args: list[Expr]) -> Expr:
+    """The same operator on other arguments."""
+    if tuple(args) == old.args:
+        return old
+    if old.op in _FOLDING:
+        return _as(old.type, _FOLDING[old.op](*args))
+    return node(old.op, old.type, tuple(args), old.payload, None if is_computable(old.op) else (old.low, old.high))
+
+
+def substitution(replacements: Mapping[Variable, Expr] | Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+    """A function that rewrites expressions, all replacements at once."""
+    memo: dict[Expr, Expr] = {old: _as(old.type, new) for old, new in replacements.items()}
+    return lambda expr: fold(expr, rebuild, memo)
