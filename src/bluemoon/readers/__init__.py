@@ -1,0 +1,1 @@
+"""Private. From users' files to the model, with source positions."""

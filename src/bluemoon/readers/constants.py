@@ -1,0 +1,115 @@
+"""The values that users give to constants: `N=16,MAX=2` and sweeps such as `CAP=8:4:16`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any
+
+from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
+from bluemoon.model import operators as op
+from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value
+
+MOST_SWEEP_POINTS = 10_000
+Constants = Mapping[str, Value]
+
+
+def split_definitions(options: Iterable[str]) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for definition in (part for option in options for part in option.split(",") if part.strip()):
+        name, sign, value = map(str.strip, definition.partition("="))
+        if not (name and sign and value):
+            raise InvalidInputError(
+                f"-c {definition}: write NAME=VALUE, with a point for decimals, as in -c N=16,p=0.5."
+            )
+        if name in given:
+            raise InvalidInputError(f"-c gives '{name}' twice. To try several values, write {name}=first:step:last.")
+        given[name] = value
+    return given
+
+
+def combinations(given: Mapping[str, Any]) -> list[dict[str, Value]]:
+    """Every combination of the values. A value is a number, a Boolean, text as after -c, or a list of these."""
+    axes = {name: _values(name, value) for name, value in given.items()}
+    if math.prod(map(len, axes.values())) > MOST_SWEEP_POINTS:
+        raise UnsupportedError(f"sweeps of more than {MOST_SWEEP_POINTS} points are not supported. Take larger steps.")
+    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+def is_sweep(value: Any) -> bool:
+    return ":" in value if isinstance(value, str) else isinstance(value, Iterable)
+
+
+def _values(name: str, value: Any) -> list[Value]:
+    if isinstance(value, str):
+        return _sweep(name, value) if is_sweep(value) else [_scalar(name, value)]
+    if is_sweep(value):
+        values = [_scalar(name, item) for item in itertools.islice(value, MOST_SWEEP_POINTS + 1)]
+        if not values:
+            raise InvalidInputError(f"the sweep of '{name}' is empty.")
+        return values
+    return [_scalar(name, value)]
+
+
+def _scalar(name: str, value: Any) -> Value:
+    if isinstance(value, str):
+        if value.lower() in ("true", "false"):
+            return value.lower() == "true"
+        number = _fraction(name, value)
+        return int(number) if value.strip().lstrip("+-").isdigit() else float(number)
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, int):
+        return value
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    raise InvalidInputError(f"constant '{name}' is given {value!r}. Give a finite number, true or false.")
+
+
+def _fraction(name: str, text: str) -> Fraction:
+    if ".." in text:
+        raise InvalidInputError(f"{name}={text} is a range of ignorance. To try several values, write first:step:last.")
+    try:
+        if all(math.isfinite(float(part)) for part in text.split("/")):
+            return Fraction(text) if "/" in text or float(text) else Fraction(0)
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise InvalidInputError(f"constant '{name}' is given '{text}'. Give a finite number, true or false.")
+
+
+def _sweep(name: str, text: str) -> list[Value]:
+    parts = text.split(":")
+    if len(parts) == 2:
+        parts.insert(1, "1")
+    if len(parts) != 3:
+        raise InvalidInputError(f"{name}={text}: write a sweep as first:last or first:step:last.")
+    first, step, last = (_fraction(name, part) for part in parts)
+    if step == 0 or (last - first) / step < 0:
+        raise InvalidInputError(f"{name}={text}: steps of {step} never lead from {first} to {last}.")
+    count = min((last - first) // step + 1, MOST_SWEEP_POINTS + 1)
+    whole = first.denominator == step.denominator == 1
+    return [int(first + n * step) if whole else float(first + n * step) for n in range(count)]
+
+
+def check_names(given: Constants, declared: Iterable[str], file: str) -> None:
+    names = set(declared)
+    for name in given:
+        if name not in names:
+            raise InvalidInputError(f"there is no constant '{name}'.{suggestion(name, names)}", Position(file))
+
+
+def typed(name: str, type: Type, value: Value, position: Position) -> Expr:
+    """A given value as a constant of the declared type."""
+    if isinstance(value, bool) == (type is Type.BOOL) and (type is not Type.INT or abs(value) < INTEGER_LIMIT):
+        if type is not Type.INT:
+            return op.constant(value if type is Type.BOOL else float(value))
+        if value == int(value):
+            return op.constant(int(value))
+    raise InvalidInputError(f"constant '{name}' has type {type.value}, but is given {value}.", position)
+
+
+def missing(name: str, open_names: Iterable[str], position: Position) -> InvalidInputError:
+    flags = ",".join(f"{other}=..." for other in open_names)
+    return InvalidInputError(f"constant '{name}' has no value. Give it with -c {flags}", position)

@@ -1,0 +1,1 @@
+"""Private. The PRISM modelling and property languages."""

@@ -1,0 +1,168 @@
+"""The syntax tree of a model file to a network of automata."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Assignment, Automaton, Destination, Edge, Kind, Model, Synchronisation
+from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.model.initial import check_start, single_state
+from bluemoon.readers.prism.expressions import Translator
+from bluemoon.readers.prism.parser import Excerpt, Node
+from bluemoon.readers.prism.scope import Context, Scope
+
+_OLD_KINDS = {"probabilistic": "dtmc", "stochastic": "ctmc", "nondeterministic": "mdp"}
+
+
+@dataclass(frozen=True)
+class _Module:
+    name: str
+    node: Node
+    translator: Translator
+
+
+def children(node: Node, *kinds: str) -> list[Node]:
+    return [child for child in node.children if getattr(child, "data", None) in kinds]
+
+
+class ModelBuilder:
+    def __init__(self, tree: Node, excerpt: Excerpt, scope: Scope) -> None:
+        self._tree = tree
+        self._scope = scope
+        self._plain = Translator(scope, Context(excerpt))
+        self._position = excerpt.position
+        self._kind = self._read_kind()
+        self._owners: dict[str, str | None] = {}
+
+    def build(self) -> Model:
+        for node in children(self._tree, "system"):
+            raise UnsupportedError(
+                "'system ... endsystem' is not supported. Without it, modules synchronise on shared actions.",
+                self._position(node),
+            )
+        modules = self._modules()
+        declarations = [(node.children[0], None, self._plain) for node in children(self._tree, "global")]
+        local = [
+            (node, module.name, module.translator) for module in modules for node in children(module.node, "variable")
+        ]
+        initial = self._variables([*declarations, *local])
+        automata = tuple(map(self._automaton, modules))
+        actions = dict.fromkeys(edge.action for automaton in automata for edge in automaton.edges if edge.action)
+        alphabets = [(automaton, {edge.action for edge in automaton.edges}) for automaton in automata]
+        synchronisations = tuple(
+            Synchronisation(tuple((automaton, action) for automaton, known in alphabets if action in known), action)
+            for action in actions
+        )
+        return Model(self._kind, initial, automata, synchronisations)
+
+    def _read_kind(self) -> Kind:
+        nodes = children(self._tree, "kind")
+        if len(nodes) > 1:
+            raise InvalidInputError("the model type is given twice. Keep one.", self._position(nodes[1]))
+        word = str(nodes[0].children[0]) if nodes else "mdp"
+        return Kind(_OLD_KINDS.get(word, word))
+
+    def _modules(self) -> list[_Module]:
+        written = {str(node.children[0]): node for node in children(self._tree, "module")}
+        modules = []
+        for node in children(self._tree, "module", "renamed"):
+            name = str(node.children[0])
+            self._scope.declare(f"module '{name}'", self._position(node))
+            modules.append(_Module(name, node, self._plain) if node.data == "module" else self._copy(node, written))
+        if not modules:
+            file = Position(self._plain.context.excerpt.source.name)
+            raise InvalidInputError("there is no 'module ... endmodule' here. Is this the model file?", file)
+        return modules
+
+    def _copy(self, node: Node, written: dict[str, Node]) -> _Module:
+        name, base, *pairs = node.children
+        if base not in written:
+            message = f"there is no module '{base}' to copy (a copy cannot be copied).{suggestion(base, written)}"
+            raise InvalidInputError(message, self._position(base))
+        renaming: dict[str, str] = {}
+        for old, new in (pair.children for pair in pairs):
+            if old in renaming:
+                raise InvalidInputError(f"'{old}' is renamed twice. Keep one.", self._position(old))
+            renaming[str(old)] = str(new)
+        for variable in (child.children[0] for child in children(written[base], "variable")):
+            if variable not in renaming:
+                message = f"module '{name}' must rename the variable '{variable}' of '{base}'."
+                raise InvalidInputError(message, self._position(node))
+        context = Context(self._plain.context.excerpt, renaming)
+        return _Module(str(name), written[base], Translator(self._scope, context))
+
+    def _variables(self, declarations: list[tuple[Node, str | None, Translator]]) -> dict[Variable, Expr]:
+        blocks = children(self._tree, "initial")
+        for node, owner, translator in declarations:
+            name = translator.context.renamed(node.children[0])
+            self._scope.declare(f"'{name}'", self._position(node))
+            self._owners[name] = owner
+            if blocks and node.children[2] is not None:
+                message = "a variable cannot have its own 'init' beside 'init ... endinit'. Keep one of the two."
+                raise InvalidInputError(message, self._position(node))
+        initial = dict(self._variable(node, translator) for node, _, translator in declarations)
+        self._scope.variables = {variable.name: variable for variable in initial}
+        if len(blocks) > 1:
+            raise InvalidInputError("there are two 'init ... endinit' blocks. Keep one.", self._position(blocks[1]))
+        if blocks:
+            predicate = self._plain.expression(blocks[0].children[0], Type.BOOL)
+            return single_state(predicate, list(initial), {}, self._position(blocks[0]))
+        return initial
+
+    def _variable(self, node: Node, translator: Translator) -> tuple[Variable, Expr]:
+        written, domain, start = node.children
+        name = translator.context.renamed(written)
+        if domain.data == "bounded":
+            low, high = (translator.value(end, Type.INT) for end in domain.children)
+            if low > high:
+                raise InvalidInputError(f"the range [{low}..{high}] of '{name}' is empty.", self._position(domain))
+            variable, value = Variable(name, Type.INT, low, high), op.constant(low)
+        elif domain.data == "boolean":
+            variable, value = Variable(name, Type.BOOL), op.FALSE
+        else:
+            variable, value = Variable(name, Type.INT), op.ZERO
+        if start is not None:
+            value = op.constant(translator.value(start, variable.type))
+            check_start(variable, value, self._position(start))
+        return variable, value
+
+    def _automaton(self, module: _Module) -> Automaton:
+        own = tuple(self._scope.variables[name] for name, owner in self._owners.items() if owner == module.name)
+        edges = (edge for command in children(module.node, "command") for edge in self._edges(command, module))
+        return Automaton(module.name, own, tuple(edges))
+
+    def _edges(self, command: Node, module: _Module) -> Iterator[Edge]:
+        translator = module.translator
+        written, condition, *outcomes = command.children
+        action = translator.context.renamed(written) if written else None
+        guard = translator.expression(condition, Type.BOOL)
+        branches = []
+        for outcome in outcomes:
+            weight, update = outcome.children if outcome.data == "branch" else (None, outcome)
+            if weight is not None and weight.data == "interval":
+                raise UnsupportedError("interval probabilities are not supported.", self._position(weight))
+            value = op.ONE if weight is None else translator.expression(weight, Type.REAL)
+            assignments = tuple(self._assignment(node, module) for node in update.children)
+            branches.append((value, assignments, self._position(weight or command)))
+        if self._kind is Kind.CTMC:
+            for rate, assignments, position in branches:
+                yield Edge(action, guard, rate, (Destination(op.ONE, assignments),), position)
+        else:
+            destinations = tuple(Destination(value, assignments) for value, assignments, _ in branches)
+            yield Edge(action, guard, None, destinations, self._position(command))
+
+    def _assignment(self, node: Node, module: _Module) -> Assignment:
+        primed, value = node.children
+        name, position = module.translator.context.renamed(primed[:-1].strip()), self._position(primed)
+        if name not in self._owners:
+            raise InvalidInputError(f"there is no variable '{name}'.{suggestion(name, self._owners)}", position)
+        if self._owners[name] not in (None, module.name):
+            raise InvalidInputError(
+                f"module '{module.name}' cannot set '{name}', which belongs to '{self._owners[name]}'. "
+                "Synchronise on an action, or declare it global.",
+                position,
+            )
+        return Assignment(self._scope.variables[name], module.translator.expression(value), position)

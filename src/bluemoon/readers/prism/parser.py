@@ -1,0 +1,137 @@
+"""Text to syntax trees, with messages for what does not parse."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from lark import Lark, Token
+from lark.exceptions import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from bluemoon.errors import InvalidInputError, Position, suggestion
+from bluemoon.readers.text import Source
+
+FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
+_OPERATORS = {"*", "/", "^", "+", "-", "<", "<=", ">", ">=", "=", "!=", "&", "|", "=>", "<=>", "?"}
+_WORDS = {"NAME": "a name", "STRING": "a name in double quotes", "PRIMED": "a variable with a prime, as in (x'=1)"}
+
+
+class Node(Protocol):
+    """A Lark tree. The grammar, not the type, says which children are trees and which are tokens."""
+
+    data: str
+    children: list[Any]
+
+    @property
+    def meta(self) -> Any: ...
+
+    def iter_subtrees(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A stretch of a source, which knows where its trees stand in the whole."""
+
+    source: Source
+    start: int
+    end: int
+
+    @classmethod
+    def whole(cls, source: Source) -> Excerpt:
+        return cls(source, 0, len(source.text))
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.start : self.end]
+
+    @functools.cached_property
+    def _origin(self) -> tuple[int, int]:
+        before = self.source.text[: self.start]
+        return before.count("\n"), self.start - before.rfind("\n") - 1
+
+    def at(self, line: int, column: int) -> Position:
+        lines, columns = self._origin
+        return self.source.position(line + lines, column + (columns if line == 1 else 0))
+
+    def position(self, node: Node | Token) -> Position:
+        place = node if isinstance(node, Token) else node.meta
+        return self.at(getattr(place, "line", 1), getattr(place, "column", 1))
+
+
+def blank_comments(text: str) -> str:
+    """The text with comments turned to spaces, so that offsets stay."""
+    return re.sub(r'("[^"\n]*")|//[^\n]*', lambda found: found[1] or " " * len(found[0]), text)
+
+
+def parse_model(excerpt: Excerpt) -> Node:
+    return _parse(_parser("model", "model"), excerpt)
+
+
+def parse_statement(excerpt: Excerpt) -> Node:
+    return _parse(_parser("property", "statement"), excerpt)
+
+
+@functools.cache
+def _parser(grammar: str, start: str) -> Lark:
+    folder = Path(__file__).parent
+    text = (folder / f"{grammar}.lark").read_text() + (folder / "expressions.lark").read_text()
+    return Lark(text, parser="lalr", start=start, propagate_positions=True, cache=_cache_file(grammar))
+
+
+def _cache_file(grammar: str) -> str | bool:
+    """Lark's tables take longer to build than a typical run. They are pickled, so never in a shared folder."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bluemoon")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return False
+    return os.access(folder, os.W_OK) and str(folder / f"{grammar}.tables")
+
+
+def _parse(parser: Lark, excerpt: Excerpt) -> Node:
+    try:
+        return parser.parse(excerpt.text)
+    except UnexpectedInput as error:
+        raise _syntax_error(parser, excerpt, error) from None
+
+
+def _syntax_error(parser: Lark, excerpt: Excerpt, error: UnexpectedInput) -> InvalidInputError:
+    text = blank_comments(excerpt.text)
+    if isinstance(error, UnexpectedCharacters):
+        message = f"the character {error.char!r} is not part of the language. Remove or retype it."
+        return InvalidInputError(message, excerpt.at(error.line, error.column))
+    assert isinstance(error, UnexpectedToken)
+    at_end = error.token.type == "$END"
+    offset = len(text) if at_end else error.token.start_pos or 0
+    before = text[:offset].rstrip()
+    expected = _expected(parser, error.accepts or error.expected)
+    message = f"{'the text ends' if at_end else repr(str(error.token)[:40]) + ' stands'} where {expected} should be."
+    if at_end or ("';'" in expected and "\n" in text[len(before) : offset]):
+        offset = len(before)
+    elif error.token == "(" and (called := re.search(r"[A-Za-z_]\w*$", before[-80:])):
+        message = f"there is no function '{called[0]}'.{suggestion(called[0], FUNCTIONS)}"
+        offset = len(before) - len(called[0])
+    elif text[max(offset - 1, 0) : offset + 1] in ("==", "&&", "||"):
+        message = f"write '{error.token}' once, not twice."
+    elif re.search(r"->[^;]*\(\s*\w+\s*=[^?;]*$", text[max(offset - 400, 0) : offset]):
+        message += " An update is written (x'=value), with the prime."
+    line = text.count("\n", 0, offset) + 1
+    return InvalidInputError(f"syntax error: {message}", excerpt.at(line, offset - text.rfind("\n", 0, offset)))
+
+
+def _expected(parser: Lark, terminals: set[str]) -> str:
+    patterns = {terminal.name: terminal.pattern for terminal in parser.terminals}
+    spelled = {patterns[name].value for name in terminals if name in patterns and patterns[name].type == "str"}
+    words = [_WORDS[name] for name in sorted(terminals) if name in _WORDS]
+    if "NUMBER" in terminals:
+        spelled -= {"(", "-", "!", "true", "false", "func", "filter", "X", "F", "G"}
+        words = ["an expression"]
+    elif "*" in spelled:
+        spelled -= _OPERATORS
+        words.append("an operator")
+    words = [f"'{word}'" for word in sorted(spelled)] + words + (["the end"] if "$END" in terminals else [])
+    return " or ".join(filter(None, [", ".join(words[:-1]), words[-1]])) if words else "something else"

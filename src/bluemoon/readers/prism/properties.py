@@ -1,0 +1,137 @@
+"""The syntax tree of a property to a question about paths."""
+
+from __future__ import annotations
+
+import functools
+import re
+
+from bluemoon.errors import InvalidInputError, UnsupportedError
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Kind
+from bluemoon.model.expression import Type
+from bluemoon.model.properties import (
+    Bound,
+    Claim,
+    Formula,
+    Next,
+    Property,
+    Unit,
+    conjunction,
+    disjunction,
+    negation,
+    temporal,
+)
+from bluemoon.readers.prism.expressions import Translator
+from bluemoon.readers.prism.parser import Node, parse_statement
+from bluemoon.readers.prism.scope import Context, Scope
+from bluemoon.readers.prism.statements import Statement
+
+MOST_NESTING = 100
+_QUESTION = r"\s*(=\s*\?|[<>][^\[\]]*(?<![UFGWR]))\s*\["
+_REFUSED = {
+    rf"\bS(min|max)?{_QUESTION}": "the steady-state operator S is",
+    rf"\bR(\s*\{{[^}}]*\}})?\s*(min|max)?{_QUESTION}": "the reward operator R is",
+    r"\b[EA]\s*\[": "the path quantifiers E and A are",
+    r"\bmulti\s*\(": "multi-objective properties are",
+    r"<<": "coalitions (<<...>>) are",
+    r"\{[^}]*\}\s*\]|\]\s*\{": "filters in braces are",
+    r"\bfilter\s*\(\s*[+&|]": "filters over many states are",
+}
+_SINGLE_STATE_FILTERS = ("min", "max", "avg", "sum", "first", "state", "forall", "exists", "range", "print", "printall")
+
+
+class PropertyBuilder:
+    def __init__(self, statement: Statement, scope: Scope, kind: Kind) -> None:
+        self._statement = statement
+        self._kind = kind
+        self._translator = Translator(scope, Context(statement.excerpt))
+        self._position = statement.excerpt.position
+
+    def build(self) -> Property:
+        node = self._unfiltered(self._parse())
+        if node.data != "probability":
+            self._translator.expression(node)
+            raise UnsupportedError(
+                "a property without a P operator is not supported. Write it as P=? [ F condition ].",
+                self._position(node),
+            )
+        _, question, path = node.children
+        return Property(self._statement.text, self._position(node), self._formula(path, 0), self._claim(question))
+
+    def _parse(self) -> Node:
+        try:
+            return parse_statement(self._statement.excerpt)
+        except InvalidInputError as error:
+            text, start = re.sub(r'"[^"]*"', '""', self._statement.text), self._statement.excerpt.at(1, 1)
+            for pattern, feature in _REFUSED.items():
+                if re.search(pattern, text):
+                    raise UnsupportedError(f"{feature} not supported.", start) from None
+            if "[" not in text:
+                message = "this is not a whole property. Write it as P=? [ F condition ], in single quotes in a shell."
+                raise InvalidInputError(message, start) from None
+            raise error
+
+    def _unfiltered(self, node: Node) -> Node:
+        """A filter over the one initial state changes nothing."""
+        while node.data == "filter":
+            function, inner, states = node.children
+            over_start = states is not None and states.data == "named_label" and states.children[0] == '"init"'
+            if not over_start or function not in _SINGLE_STATE_FILTERS:
+                raise UnsupportedError('filters over states other than "init" are not supported.', self._position(node))
+            node = inner
+        return node
+
+    def _claim(self, question: Node) -> Claim | None:
+        if not question.children:
+            return None
+        sign, threshold = question.children
+        value = self._translator.value(threshold, Type.REAL)
+        if not 0 <= value <= 1:
+            raise InvalidInputError(
+                f"a probability lies between 0 and 1, but this is {value}.", self._position(threshold)
+            )
+        return Claim(str(sign.children[0]), float(value))
+
+    def _formula(self, node: Node, depth: int) -> Formula:
+        if not any(tree.data in ("unary", "binary") for tree in node.iter_subtrees()):
+            return self._translator.expression(node, Type.BOOL)
+        if depth + len(node.children) > MOST_NESTING:
+            message = f"path formulas nested more than {MOST_NESTING} deep are not supported."
+            raise UnsupportedError(message, self._position(node))
+        if node.data in ("unary", "binary"):
+            *left, sign, bound, right = node.children
+            operator, operand = str(sign.children[0]), self._formula(right, depth + 1)
+            if operator == "X":
+                if bound is not None:
+                    raise InvalidInputError("X takes no bound. For 'in k steps', write F=#k.", self._position(bound))
+                return Next(operand)
+            stay = self._formula(left[0], depth + 1) if left else op.TRUE
+            return temporal(operator, stay, operand, () if bound is None else (self._bound(bound),))
+        if node.data not in ("inverse", "conjunction", "disjunction", "implication", "equivalence"):
+            return self._translator.expression(node, Type.BOOL)
+        parts = [self._formula(child, depth + len(node.children)) for child in node.children]
+        match node.data:
+            case "inverse":
+                return negation(parts[0])
+            case "implication":
+                return disjunction(negation(parts[0]), parts[1])
+            case "equivalence":
+                return functools.reduce(_equivalent, parts)
+        return functools.reduce(conjunction if node.data == "conjunction" else disjunction, parts)
+
+    def _bound(self, node: Node) -> Bound:
+        sign = str(node.children[0].children[0]) if node.data == "one_sided" else "="
+        steps, *ends = node.children[node.data == "one_sided" :]
+        values = [float(self._translator.value(end, Type.REAL)) for end in ends]
+        unit: Unit = "steps" if steps else "time"
+        if sign.startswith("<"):
+            bound = Bound(unit, upper=values[0], upper_open=sign == "<")
+        elif sign.startswith(">"):
+            bound = Bound(unit, lower=values[0], lower_open=sign == ">")
+        else:
+            bound = Bound(unit, values[0], values[-1])
+        return bound.checked(self._kind.counts_steps, self._position(node))
+
+
+def _equivalent(left: Formula, right: Formula) -> Formula:
+    return disjunction(conjunction(left, right), conjunction(negation(left), negation(right)))
