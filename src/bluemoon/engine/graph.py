@@ -1,0 +1,114 @@
+"""The reachable states of a model, as far as they matter to the property, if they are few enough."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.engine.hashing import hash_rows
+from bluemoon.engine.kernel import Kernel
+from bluemoon.engine.lowering.successors import AVOID, COUNT, GOAL, LAST_STATE, NUMBER, TOTAL, WEIGHT, successor_program
+from bluemoon.engine.question import Question
+from bluemoon.model.automata import Move
+from bluemoon.model.expression import Expr, Variable, variables_in
+from bluemoon.protocols import Array, Job
+
+_NO_PARAMETERS = np.zeros(1)
+_MOST_CELLS = 1 << 23  # numbers in the successor rows of one call
+
+
+@dataclass(frozen=True)
+class StateGraph:
+    """State 0 is the initial one. Transitions are sorted by source; those that loop are left out."""
+
+    key: list[Variable]
+    hashes: Array
+    goal: Array
+    avoid: Array
+    total: Array  # the weight of all that a state can do, loops included
+    sources: Array
+    targets: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+
+def _relevant_variables(question: Question) -> list[Variable]:
+    """The variables that can influence the verdict. States that agree on them are one state."""
+    relevant: set[Variable] = set()
+    found = set(variables_in(*question.conditions()))
+    while True:
+        relevant |= found
+        read = [expr for move in question.model.moves for expr in _inputs(move, relevant, question.watch.counts_steps)]
+        found = set(variables_in(*read)) - relevant
+        if not found:
+            return [variable for variable in question.model.variables if variable in relevant]
+
+
+def _inputs(move: Move, relevant: set[Variable], always: bool) -> list[Expr]:
+    values = [each.value for edge in move.edges for each in edge.assignments if each.variable in relevant]
+    if not values and not always:
+        return []
+    weights = [destination.probability for edge in move.edges for destination in edge.destinations]
+    return values + weights + [expr for edge in move.edges for expr in (edge.guard, edge.rate) if expr is not None]
+
+
+class Explorer:
+    """A breadth-first search that can be taken up again with a larger allowance."""
+
+    def __init__(self, question: Question, job: Job) -> None:
+        reach = question.reach
+        self._kernel = Kernel(successor_program(question), question.explain_fault)
+        self._key = _relevant_variables(question) + ([reach.skipped] if reach.skip else [])
+        self._key_columns = [self._kernel.columns[variable] for variable in self._key]
+        self._depth_left = reach.skip + min((b.upper for b in reach.bounds if b.unit == "steps"), default=math.inf)
+        self._frontier = np.zeros((1, len(self._kernel.columns)))
+        for variable, value in question.model.initial.items():
+            self._frontier[0, self._kernel.columns[variable]] = value.payload
+        self._hashes = [hash_rows(self._key, self._frontier[:, self._key_columns])]
+        self._seen = set(self._hashes[0].tolist())
+        self._states: list[Array] = []
+        self._transitions: list[tuple[Array, Array]] = []
+        self._job = Job(np.random.default_rng(0), job.switch)
+
+    def explore(self, allowance: float) -> StateGraph | None:
+        """The whole graph, or None once `allowance` nominal seconds have been spent on it in all."""
+        while len(self._frontier):
+            if self._job.work > allowance or not self._expand():
+                return None
+        hashes = np.concatenate(self._hashes)
+        counts, total, goal, avoid = np.concatenate(self._states).T
+        reached, weights = (np.concatenate(parts) for parts in zip(*self._transitions, strict=True))
+        order = hashes.argsort()
+        targets = order[hashes[order].searchsorted(reached)].astype(np.int32)
+        sources = np.arange(len(hashes), dtype=np.int32).repeat(counts.astype(np.int64))
+        leaves = sources != targets
+        edges = sources[leaves], targets[leaves], weights[leaves]
+        return StateGraph(self._key, hashes, goal > 0, avoid > 0, np.where(total > 0, total, 1.0), *edges)
+
+    def _expand(self) -> bool:
+        columns, frontier = self._kernel.columns, self._frontier
+        frontier[:, columns[NUMBER]] = 0 if self._depth_left > 0 else LAST_STATE
+        probe = frontier.copy()
+        self._kernel.advance(probe, _NO_PARAMETERS, self._job)
+        described = probe[:, [columns[column] for column in (COUNT, TOTAL, GOAL, AVOID)]]
+        if described[:, 0].sum() * len(columns) > _MOST_CELLS:
+            return False
+        counts = described[:, 0].astype(np.int64)
+        rows = frontier.repeat(counts, axis=0)
+        rows[:, columns[NUMBER]] = np.arange(len(rows)) - (counts.cumsum() - counts).repeat(counts)
+        self._kernel.advance(rows, _NO_PARAMETERS, self._job)
+        hashes = hash_rows(self._key, rows[:, self._key_columns])
+        self._states.append(described)
+        self._transitions.append((hashes, np.where(rows[:, columns[TOTAL]] > 0, rows[:, columns[WEIGHT]], 1.0)))
+        found = dict(zip(hashes.tolist(), range(len(rows)), strict=True))
+        new = sorted(found[word] for word in found.keys() - self._seen)
+        self._seen.update(found)
+        self._frontier = rows[new]
+        self._hashes.append(hashes[new])
+        self._depth_left -= 1
+        self._job.work += len(rows) * 2e-7
+        return True

@@ -1,0 +1,109 @@
+"""A compiled program, called on NumPy arrays."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from bluemoon.engine.native import jit
+from bluemoon.engine.native.loop import ARGUMENTS, LoopBuilder
+from bluemoon.engine.program import OUTCOME, Program
+from bluemoon.model.expression import Variable, postorder
+from bluemoon.protocols import Array, Job, Outcome
+
+_EVERY_OUTCOME = (1 << len(Outcome)) - 1
+# Nominal seconds. A call and a row include the NumPy work that splitting does around them.
+_CALL_COST, _ROW_COST, _PATH_COST, _OPERATION_COST = 8e-5, 8e-8, 2e-9, 3.5e-11
+
+
+def _lanes_for(operations: int) -> int:
+    """Wide vectors hide the latency of a short step, but spill the registers of a long one."""
+    return 32 if operations < 150 else 16 if operations < 1500 else 8
+
+
+class Kernel:
+    """A path depends only on its start, the key and its number: not on the lanes, the CPU or other paths."""
+
+    def __init__(
+        self, program: Program, on_fault: Callable[[Kernel, Array], Exception], lanes: int | None = None
+    ) -> None:
+        self.operations = sum(1 for node in postorder(program.step.values()) if node.args)
+        self.columns: dict[Variable, int] = {column: index for index, column in enumerate(program.start)}
+        builder = LoopBuilder(program, lanes or _lanes_for(self.operations))
+        self._run = jit.load(builder.text(), "run", tuple(ARGUMENTS.values()))
+        self._tables = [np.ascontiguousarray(table.values) for table in builder.tables]
+        self._table_addresses = np.array([table.ctypes.data for table in self._tables], dtype=np.uint64)
+        self._summary = program.summary
+        self._step_cost = self.operations * _OPERATION_COST
+        self._on_fault = on_fault
+
+    def advance(self, rows: Array, parameters: Array, job: Job) -> None:
+        """Go on from these rows, in place."""
+        assert rows.flags.c_contiguous and rows.dtype == np.float64 and rows.shape[1] == len(self.columns)
+        self._call(len(rows), job.key(), parameters, job, rows, given=True)
+        faulty = rows[:, self.columns[OUTCOME]] == Outcome.FAULT
+        if faulty.any():
+            raise self._on_fault(self, rows[faulty.argmax()])
+
+    def run(
+        self,
+        count: int,
+        key: int,
+        parameters: Array,
+        job: Job,
+        wanted: Iterable[Outcome] = Outcome,
+        whole: bool = False,
+    ) -> tuple[Array, Array]:
+        """Run new paths. Returns the numbers of those that ended as wanted, in order, and their last rows."""
+        rows = np.empty((count, len(self.columns) if whole else self._summary))
+        mask = sum(1 << outcome for outcome in {*wanted, Outcome.FAULT})
+        numbers = self._call(count, key, parameters, job, rows, wanted=mask)
+        order = numbers.argsort(kind="stable")
+        numbers, rows = numbers[order], rows.take(order, axis=0)
+        faulty = rows[:, self.columns[OUTCOME]] == Outcome.FAULT
+        if faulty.any():
+            raise self._on_fault(self, self.rerun(numbers[faulty][:1], key, parameters, job)[0])
+        return numbers, rows
+
+    def rerun(
+        self, numbers: Array, key: int, parameters: Array, job: Job, trace: tuple[Array, Array] | None = None
+    ) -> Array:
+        """The whole last rows of these paths of an earlier run."""
+        rows = np.empty((len(numbers), len(self.columns)))
+        finished = self._call(len(rows), key, parameters, job, rows, numbers=numbers.astype(np.int32), trace=trace)
+        return rows.take(finished.argsort(), axis=0)
+
+    def _call(
+        self,
+        count: int,
+        key: int,
+        parameters: Array,
+        job: Job,
+        rows: Array,
+        given: bool = False,
+        wanted: int = _EVERY_OUTCOME,
+        numbers: Array | None = None,
+        trace: tuple[Array, Array] | None = None,
+    ) -> Array:
+        appended, totals = np.empty(count, np.int32), (ctypes.c_int64 * 2)()
+        self._run(
+            count,
+            key,
+            None if numbers is None else numbers.ctypes.data,
+            given,
+            rows.ctypes.data,
+            rows.shape[1],
+            wanted,
+            appended.ctypes.data,
+            *((None, None) if trace is None else (array.ctypes.data for array in trace)),
+            parameters.ctypes.data,
+            self._table_addresses.ctypes.data,
+            ctypes.addressof(job.switch.cell),
+            ctypes.addressof(totals),
+        )
+        job.switch.check()
+        job.steps += totals[0]
+        job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (totals[0] + count) * self._step_cost
+        return appended[: totals[1]]

@@ -1,0 +1,1 @@
+"""Private. One step of a path, written as expressions without branches."""

@@ -1,0 +1,54 @@
+"""The program that lists a state's successors, one for each number it is given."""
+
+from __future__ import annotations
+
+from bluemoon.engine.lowering.branches import Alternatives
+from bluemoon.engine.lowering.choice import by_number, choose, total_weight
+from bluemoon.engine.lowering.effects import effects_of
+from bluemoon.engine.lowering.faults import Faults
+from bluemoon.engine.lowering.paths import first_outcome
+from bluemoon.engine.program import MOST_STEPS, OUTCOME, Program
+from bluemoon.engine.question import Question
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.protocols import Outcome
+
+LAST_STATE = -1  # as a number: the step bound ends all paths here
+NUMBER = Variable("number", Type.INT, LAST_STATE, MOST_STEPS)
+# The weight of the numbered transition. The rest describe the state that it leaves.
+WEIGHT, COUNT, TOTAL = (Variable(name, Type.REAL) for name in ("weight", "count", "total"))
+GOAL, AVOID = Variable("goal", Type.BOOL), Variable("avoid", Type.BOOL)
+
+
+def successor_program(question: Question) -> Program:
+    """Bounds are left out: the graph is that of the property without its deadline."""
+    model, reach, faults = question.model, question.reach, Faults()
+    alternatives = Alternatives(model, skip_loops=not question.watch.counts_steps)
+    choice = choose(alternatives, lambda branch: op.ite(op.gt(branch.amount, 0), 1.0, 0.0), by_number(NUMBER))
+    effects = effects_of(choice, faults)
+    goal, avoid = op.and_(reach.started, reach.goal), op.and_(reach.started, op.not_(reach.stay))
+    ends = op.or_(avoid, op.FALSE if reach.opens_late else goal, op.eq(NUMBER, LAST_STATE))
+    outcome = first_outcome([
+        (op.or_(*map(faults.undefined, question.conditions())), Outcome.FAULT),
+        (ends, Outcome.CUT),
+        (faults.in_state(model), Outcome.FAULT),
+        (op.and_(op.gt(choice.total, 0), effects.fault), Outcome.FAULT),
+        (op.TRUE, Outcome.CUT),
+    ])  # fmt: skip
+    moved = op.and_(op.eq(outcome, int(Outcome.CUT)), op.gt(choice.total, 0))
+    weights = choice.per_round(lambda branch: branch.amount, op.ONE)
+    weights += [op.ite(choice.taken[branch], branch.amount, 1) for branch in choice.forced]
+    own: dict[Variable, Expr] = {
+        OUTCOME: outcome,
+        WEIGHT: op.product(weights),
+        # A deadlock stays where it is, but lets X count a step.
+        COUNT: op.ite(ends, 0, op.maximum(choice.total, 1)),
+        TOTAL: total_weight(alternatives, lambda branch: branch.amount),
+        GOAL: goal,
+        AVOID: avoid,
+    }
+    step = own | {variable: op.ite(moved, new, variable) for variable, new in effects.values.items()}
+    start = {**dict.fromkeys([*own, NUMBER], op.ZERO), **model.initial}
+    if reach.skip:
+        start[reach.skipped], step[reach.skipped] = op.ZERO, question.watch.step[reach.skipped]
+    return Program(start, step, op.FALSE, summary=len(start))

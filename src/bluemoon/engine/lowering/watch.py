@@ -1,0 +1,135 @@
+"""Deciding a property while the path unfolds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from bluemoon.engine.program import MOST_STEPS, STEPS
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.model.properties import Bound, Formula, Next, Not, Until
+
+# Stands for the time about to be spent in the current state.
+DELAY = Variable("delay", Type.REAL, 0, math.inf)
+
+
+@dataclass(frozen=True)
+class Watch:
+    """A monitor, as expressions over the state and over columns of its own.
+
+    `holds` and `fails` judge the state just entered. Failing that, the `waiting` pair judges the DELAY in it,
+    of which only `patience` can matter. `lasting` is the verdict if the state is never left.
+    """
+
+    holds: Expr
+    fails: Expr
+    lasting: Expr
+    holds_waiting: Expr = op.FALSE
+    fails_waiting: Expr = op.FALSE
+    patience: Expr | None = None  # None if time is never read
+    counts_steps: bool = True
+    start: Mapping[Variable, Expr] = field(default_factory=dict)
+    step: Mapping[Variable, Expr] = field(default_factory=dict)
+
+    def negated(self) -> Watch:
+        return replace(
+            self,
+            holds=self.fails,
+            fails=self.holds,
+            lasting=op.not_(self.lasting),
+            holds_waiting=self.fails_waiting,
+            fails_waiting=self.holds_waiting,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """`X ... X (stay U goal)`, perhaps negated: the form of nearly all properties."""
+
+    stay: Expr
+    goal: Expr
+    bounds: tuple[Bound, ...]
+    skip: int
+    negated: bool
+    skipped: Variable
+    elapsed: Variable
+
+    @classmethod
+    def of(cls, formula: Formula) -> Reach | None:
+        skip, negated = 0, False
+        while isinstance(formula, Not | Next):
+            skip, negated = skip + isinstance(formula, Next), negated != isinstance(formula, Not)
+            formula = formula.operand
+        until = Until(op.FALSE, formula) if isinstance(formula, Expr) else formula
+        if not (isinstance(until, Until) and isinstance(until.stay, Expr) and isinstance(until.goal, Expr)):
+            return None
+        columns = Variable("skipped", Type.INT, 0, skip), Variable("elapsed", Type.REAL, 0, math.inf)
+        return cls(until.stay, until.goal, until.bounds, skip, negated, *columns)
+
+    @property
+    def started(self) -> Expr:
+        return op.eq(self.skipped, self.skip)
+
+    @property
+    def opens_late(self) -> bool:
+        return any(map(_opens_late, self.bounds))
+
+    def meter(self, bound: Bound) -> Expr:
+        return self.elapsed if bound.unit == "time" else op.sub(STEPS, self.skip)
+
+    def watch(self) -> Watch:
+        on_time = {bound: op.and_(self._opened(bound), op.not_(self._closed(bound))) for bound in self.bounds}
+        holds = op.and_(self.started, self.goal, *on_time.values())
+        last_chance = (self._closed(bound, ahead=op.constant(int(bound.unit == "steps"))) for bound in self.bounds)
+        at_once = op.constant(not self.opens_late)
+        watch = Watch(
+            holds=holds,
+            fails=op.and_(self.started, op.not_(holds), op.or_(op.not_(self.stay), *last_chance)),
+            lasting=op.and_(self.goal, op.or_(self.stay, at_once), op.constant(not any(map(_is_empty, self.bounds)))),
+            counts_steps=self.skip > 0 or any(bound.unit == "steps" for bound in self.bounds),
+            start={self.skipped: op.ZERO} if self.skip else {},
+            step={self.skipped: op.minimum(op.add(self.skipped, 1), self.skip)} if self.skip else {},
+        )
+        for bound in self.bounds:
+            if bound.unit == "time":
+                others = (within for other, within in on_time.items() if other is not bound)
+                watch = self._timed(watch, bound, op.and_(*others))
+        return watch.negated() if self.negated else watch
+
+    def _timed(self, watch: Watch, bound: Bound, other_bounds: Expr) -> Watch:
+        # A goal state that is occupied when the window opens counts, as in CSL.
+        early = op.and_(self.started, self.goal, other_bounds, op.constant(_opens_late(bound) and not _is_empty(bound)))
+        holds = op.and_(early, self._opened(bound, DELAY))
+        left = op.sub(op.ite(early, bound.lower, bound.upper), self.elapsed)
+        return replace(
+            watch,
+            holds_waiting=holds,
+            fails_waiting=op.and_(self.started, op.not_(holds), self._closed(bound, DELAY)),
+            patience=op.ite(self.started, left, math.inf),
+            start={**watch.start, self.elapsed: op.ZERO},
+            step={**watch.step, self.elapsed: op.ite(self.started, op.add(self.elapsed, DELAY), 0)},
+        )
+
+    def _opened(self, bound: Bound, ahead: Expr = op.ZERO) -> Expr:
+        if not _opens_late(bound):
+            return op.TRUE
+        return (op.gt if bound.lower_open else op.ge)(op.add(self.meter(bound), ahead), _end(bound, bound.lower))
+
+    def _closed(self, bound: Bound, ahead: Expr = op.ZERO) -> Expr:
+        if math.isinf(bound.upper):
+            return op.FALSE
+        return (op.ge if bound.upper_open else op.gt)(op.add(self.meter(bound), ahead), _end(bound, bound.upper))
+
+
+def _end(bound: Bound, value: float) -> float:
+    return value if bound.unit == "time" else int(min(value, MOST_STEPS + 2))
+
+
+def _opens_late(bound: Bound) -> bool:
+    return bound.lower > 0 or bound.lower_open
+
+
+def _is_empty(bound: Bound) -> bool:
+    return bound.lower > bound.upper or (bound.lower == bound.upper and (bound.lower_open or bound.upper_open))

@@ -1,0 +1,1 @@
+"""Private. From expressions to vector machine code."""

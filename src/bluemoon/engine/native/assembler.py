@@ -1,0 +1,170 @@
+"""LLVM IR as text. llvmlite's own builder takes longer than LLVM does to compile the result."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class Register(NamedTuple):
+    type: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    @property
+    def element(self) -> str:
+        return self.type.rstrip(">").split()[-1]
+
+    def retyped(self, element: str) -> str:
+        """The type with as many lanes as this has, of another element."""
+        return self.type.replace(self.element, element)
+
+
+def literal(type: str, value: float) -> Register:
+    element = Register(type, "").element
+    if element == "double":
+        text = f"0x{struct.pack('>d', value).hex()}"
+    else:
+        text = str(int(value) - (1 << 64) if value >= 1 << 63 else int(value))
+    return Register(type, text if element == type else f"splat ({element} {text})")
+
+
+def _suffix(type: str) -> str:
+    return type.replace("<", "v").replace(" x ", "").replace(">", "").replace("double", "f64").replace("float", "f32")
+
+
+class Function:
+    """One function under construction. Its mutable scalars are cells on the stack."""
+
+    def __init__(self, name: str, parameters: dict[str, str], attributes: str = "nounwind") -> None:
+        self.name = name
+        self.args = {key: Register(type, f"%{key}") for key, type in parameters.items()}
+        self.declarations: dict[str, None] = {}
+        self._attributes = attributes
+        self._cells: list[str] = []
+        self._lines: list[str] = []
+        self._count = 0
+
+    def text(self) -> str:
+        head = f"define void @{self.name}({', '.join(map(str, self.args.values()))}) {self._attributes} {{"
+        return "\n".join([head, *self._cells, *self._lines, "ret void", "}"])
+
+    def fresh(self) -> str:
+        self._count += 1
+        return f"n{self._count}"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def value(self, type: str, instruction: str) -> Register:
+        result = Register(type, f"%{self.fresh()}")
+        self._lines.append(f"{result.name} = {instruction}")
+        return result
+
+    def op(self, opcode: str, a: Register, b: Register | float) -> Register:
+        """A binary instruction or a comparison."""
+        other = b if isinstance(b, Register) else literal(a.type, b)
+        return self.value(a.retyped("i1") if "cmp" in opcode else a.type, f"{opcode} {a}, {other.name}")
+
+    def cast(self, opcode: str, a: Register, type: str) -> Register:
+        return a if a.type == type else self.value(type, f"{opcode} {a} to {type}")
+
+    def select(self, condition: Register, a: Register, b: Register) -> Register:
+        return self.value(a.type, f"select {condition}, {a}, {b}")
+
+    def call(self, type: str, name: str, *args: Register) -> Register:
+        self.declarations[f"declare {type} @{name}({', '.join(arg.type for arg in args)})"] = None
+        return self.value(type, f"call {type} @{name}({', '.join(map(str, args))})")
+
+    def intrinsic(self, name: str, *args: Register) -> Register:
+        return self.call(args[0].type, f"llvm.{name}.{_suffix(args[0].type)}", *args)
+
+    def gather(self, element: str, base: Register, indices: Register) -> Register:
+        type, addresses = indices.retyped(element), indices.retyped("ptr")
+        where = self.value(addresses, f"getelementptr {element}, {base}, {indices}")
+        name = f"llvm.masked.gather.{_suffix(type)}.{_suffix(addresses).replace('ptr', 'p0')}"
+        return self.call(
+            type, name, where, literal("i32", 4), literal(indices.retyped("i1"), 1), Register(type, "undef")
+        )
+
+    def splat(self, scalar: Register, lanes: int) -> Register:
+        type = f"<{lanes} x {scalar.type}>"
+        first = self.value(type, f"insertelement {type} undef, {scalar}, i32 0")
+        return self.value(type, f"shufflevector {first}, {type} undef, <{lanes} x i32> zeroinitializer")
+
+    def address(self, element: str, base: Register, index: Register | int) -> Register:
+        offset = index if isinstance(index, Register) else literal("i64", index)
+        return self.value("ptr", f"getelementptr {element}, {base}, {offset}")
+
+    def load(self, type: str, address: Register) -> Register:
+        return self.value(type, f"load {type}, {address}{_alignment(type)}")
+
+    def item(self, element: str, base: Register, index: Register | int) -> Register:
+        return self.load(element, self.address(element, base, index))
+
+    def store(self, value: Register, address: Register) -> None:
+        self.do(f"store {value}, {address}{_alignment(value.type)}")
+
+    def cell(self, type: str, start: float | None = None) -> Register:
+        address = Register("ptr", f"%{self.fresh()}")
+        self._cells.append(f"{address.name} = alloca {type}, align 64")
+        if start is not None:
+            self.store(literal(type, start), address)
+        return address
+
+    def label(self, name: str | None = None) -> str:
+        """Fall through into a block that can be jumped to."""
+        name = name or self.fresh()
+        self.do(f"br label %{name}\n{name}:")
+        return name
+
+    def jump_if(self, condition: Register, target: str) -> None:
+        onward = self.fresh()
+        self.do(f"br {condition}, label %{target}, label %{onward}\n{onward}:")
+
+    def jump(self, target: str) -> None:
+        self.do(f"br label %{target}\n{self.fresh()}:")
+
+    @contextmanager
+    def when(self, condition: Register) -> Iterator[None]:
+        end = self.fresh()
+        self.jump_if(self.op("xor", condition, 1), end)
+        yield
+        self.label(end)
+
+    @contextmanager
+    def _iterate(self, first: Register, last: Register) -> Iterator[list[Register]]:
+        """A loop over a value until it equals `last`. The body appends the next value to the list it is given."""
+        before, head, latch, end = self.label(), self.fresh(), self.fresh(), self.fresh()
+        self.label(head)
+        following = f"%{self.fresh()}"
+        values = [self.value(first.type, f"phi {first.type} [{first.name}, %{before}], [{following}, %{latch}]")]
+        self.jump_if(self.op("icmp eq", values[0], last), end)
+        yield values
+        self.label(latch)
+        self.do(f"{following} = add {values[1]}, 0\nbr label %{head}\n{end}:")
+
+    @contextmanager
+    def each(self, first: Register, last: Register) -> Iterator[Register]:
+        with self._iterate(first, last) as values:
+            yield values[0]
+            values.append(self.op("add", values[0], 1))
+
+    @contextmanager
+    def each_bit(self, bits: Register) -> Iterator[Register]:
+        with self._iterate(bits, literal(bits.type, 0)) as values:
+            yield self.cast("zext", self.intrinsic("cttz", values[0], literal("i1", 1)), "i64")
+            values.append(self.op("and", values[0], self.op("sub", values[0], 1)))
+
+
+def _alignment(type: str) -> str:
+    return ", align 32" if type.startswith("<") else ""
+
+
+def module_text(*functions: Function) -> str:
+    declarations = {line: None for function in functions for line in function.declarations}
+    return "\n".join([*(function.text() for function in functions), *declarations])

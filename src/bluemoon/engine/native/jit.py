@@ -1,0 +1,52 @@
+"""IR text to a function that ctypes can call without the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from bluemoon.errors import InvalidInputError
+
+_C_TYPES = {"i32": ctypes.c_uint32, "i64": ctypes.c_uint64, "ptr": ctypes.c_void_p, "double": ctypes.c_double}
+_lock = threading.Lock()
+_clock = threading.local()
+
+
+def seconds_compiling() -> float:
+    """How long this thread has spent in the compiler."""
+    return getattr(_clock, "seconds", 0.0)
+
+
+def load(text: str, name: str, argument_types: tuple[str, ...]) -> Callable[..., None]:
+    started = time.perf_counter()
+    with _lock:
+        function = _compile(text, name, argument_types, os.environ.get("BLUEMOON_CPU") or "host")
+    _clock.seconds = seconds_compiling() + time.perf_counter() - started
+    return function
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(text: str, name: str, argument_types: tuple[str, ...], cpu: str) -> Callable[..., None]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features()
+    if cpu == "avx2":
+        features.update({feature: False for feature in features if feature.startswith(("avx512", "avx10", "evex"))})
+    elif cpu not in ("host", "generic"):
+        raise InvalidInputError(f"BLUEMOON_CPU is '{cpu}'. Set it to host, avx2 or generic.")
+    target = {"cpu": llvm.get_host_cpu_name(), "features": features.flatten()} if cpu != "generic" else {}
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=2, jit=True, **target)
+    # The expressions arrive folded and shared, so LLVM's optimiser would only add to the wait.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+    engine.finalize_object()
+    signature = ctypes.CFUNCTYPE(None, *(_C_TYPES[type] for type in argument_types))
+    function: Any = signature(engine.get_function_address(name))
+    function.owner = engine  # the machine code lives as long as the engine does
+    return function

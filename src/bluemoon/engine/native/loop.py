@@ -1,0 +1,201 @@
+"""The loop around a program: lanes step together, and each finished lane is emptied and refilled."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+from bluemoon.engine.hashing import GOLDEN
+from bluemoon.engine.native.assembler import Function, Register, module_text
+from bluemoon.engine.native.vectors import VectorCode, element_of, mix
+from bluemoon.engine.program import OUTCOME, Program
+from bluemoon.model.expression import Expr, Table, Type, Variable, postorder
+
+ARGUMENTS = {
+    "count": "i32",  # paths to run
+    "key": "i64",  # with a path's number, fixes its random numbers
+    "numbers": "ptr",  # int32 number of each path, or null for 0, 1, 2, ...
+    "given": "i32",  # whether `rows` holds the starts, to be advanced in place
+    "rows": "ptr",  # otherwise finished paths are appended here
+    "row_length": "i64",
+    "wanted": "i32",  # a bit for each outcome to append
+    "appended": "ptr",  # int32: which path each appended row is
+    "trace": "ptr",  # rows for every state of every path, or null
+    "trace_at": "ptr",  # int64: the next row of `trace` for each path
+    "parameters": "ptr",
+    "tables": "ptr",
+    "stop": "ptr",
+    "totals": "ptr",  # int64: steps taken, rows appended
+}
+_PATH_STRIDE = 0xD1342543DE82EF95
+
+
+def _stored(column: Variable) -> str:
+    return "double" if element_of(column) == "double" else "i32"
+
+
+class LoopBuilder:
+    """Columns live in a block on the stack, a vector each, so that single lanes are easy to reach."""
+
+    def __init__(self, program: Program, lanes: int) -> None:
+        self.tables: list[Table] = []
+        self._program = program
+        self._lanes = lanes
+        sizes = [lanes * (8 if _stored(column) == "double" else 4) for column in program.start]
+        self._offsets = dict(zip(program.start, itertools.accumulate(sizes, initial=0), strict=False))
+        self._code = code = Function("run", ARGUMENTS)
+        self._block = code.cell(f"[{sum(sizes)} x i8]")
+        code.declarations["declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)"] = None
+        code.do(f"call void @llvm.memset.p0.i64({self._block}, i8 0, i64 {sum(sizes)}, i1 false)")
+        self._path, self._number = code.cell(self._type("i32"), 0), code.cell(self._type("i32"), 0)
+        self._stream = code.cell(self._type("i64"), 0)
+        self._active, self._done = code.cell("i32", 0), code.cell("i32", (1 << lanes) - 1)
+        self._next, self._steps, self._appended = code.cell("i32", 0), code.cell("i64", 0), code.cell("i64", 0)
+
+    def text(self) -> str:
+        code = self._code
+        code.label("refill")
+        self._refill()
+        code.label("step")
+        self._record()
+        self._step()
+        self._retire()
+        code.jump("refill")
+        code.label("exit")
+        for slot, cell in enumerate((self._steps, self._appended)):
+            code.store(code.load("i64", cell), code.address("i64", code.args["totals"], slot))
+        return module_text(code, self._row_writer(), self._row_reader())
+
+    def _type(self, element: str) -> str:
+        return f"<{self._lanes} x {element}>"
+
+    def _bits(self, mask: Register) -> Register:
+        return self._code.cast("zext", self._code.cast("bitcast", mask, f"i{self._lanes}"), "i32")
+
+    def _mask(self, bits: Register) -> Register:
+        return self._code.cast("bitcast", self._code.cast("trunc", bits, f"i{self._lanes}"), self._type("i1"))
+
+    def _is_set(self, argument: str) -> Register:
+        value = self._code.args[argument]
+        return self._code.op("icmp ne", value, Register("ptr", "null") if value.type == "ptr" else 0)
+
+    def _refill(self) -> None:
+        code, lanes = self._code, self._lanes
+        done, following = code.load("i32", self._done), code.load("i32", self._next)
+        lower_lanes = Register(self._type("i32"), f"<{', '.join(f'i32 {(1 << n) - 1}' for n in range(lanes))}>")
+        rank = code.intrinsic("ctpop", code.op("and", code.splat(done, lanes), lower_lanes))
+        path = code.op("add", code.splat(following, lanes), rank)
+        code.store(code.op("add", following, code.intrinsic("ctpop", done)), self._next)
+        filled = code.op("and", done, self._bits(code.op("icmp ult", path, code.splat(code.args["count"], lanes))))
+        active = code.op("or", code.op("and", code.load("i32", self._active), code.op("xor", done, -1)), filled)
+        code.store(active, self._active)
+        code.jump_if(code.op("icmp eq", active, 0), "exit")
+        self._blend(self._mask(filled), path, self._path)
+        code.store(path, self._number)
+        with code.when(self._is_set("numbers")), code.each_bit(filled) as lane:
+            number = code.item("i32", code.args["numbers"], code.item("i32", self._path, lane))
+            code.store(number, code.address("i32", self._number, lane))
+        number = code.cast("zext", code.load(self._type("i32"), self._number), self._type("i64"))
+        seed = code.op("add", code.splat(code.args["key"], lanes), code.op("mul", number, _PATH_STRIDE))
+        self._blend(self._mask(filled), mix(code, seed), self._stream)
+        with code.when(self._is_set("given")):
+            with code.each_bit(filled) as lane:
+                row = self._row("rows", code.cast("zext", code.item("i32", self._path, lane), "i64"))
+                code.do(f"call void @read_row({self._block}, {lane}, {row})")
+            self._assign(self._program.resume, only=self._mask(filled))
+            code.jump("step")
+        self._assign(self._program.start, only=self._mask(filled))
+
+    def _record(self) -> None:
+        code = self._code
+        with code.when(self._is_set("trace")), code.each_bit(code.load("i32", self._active)) as lane:
+            cursor = code.address("i64", code.args["trace_at"], code.item("i32", self._path, lane))
+            index = code.load("i64", cursor)
+            code.store(code.op("add", index, 1), cursor)
+            self._write(lane, self._row("trace", index))
+
+    def _step(self) -> None:
+        code, program = self._code, self._program
+        emit = self._assign(program.step, also=program.moved)
+        draws = [node.payload for node in postorder(program.step.values()) if node.op == "uniform"]
+        stride = GOLDEN * (max(draws, default=0) + 1) % 2**64
+        code.store(code.op("add", code.load(self._type("i64"), self._stream), stride), self._stream)
+        active = code.load("i32", self._active)
+        moved = code.intrinsic("ctpop", code.op("and", self._bits(emit(program.moved)), active))
+        code.store(code.op("add", code.load("i64", self._steps), code.cast("zext", moved, "i64")), self._steps)
+        done = code.op("and", self._bits(code.op("icmp ne", emit(program.step[OUTCOME]), 0)), active)
+        code.store(done, self._done)
+        code.jump_if(code.op("icmp ne", code.value("i32", f"load volatile i32, {code.args['stop']}"), 0), "exit")
+        code.jump_if(code.op("icmp eq", done, 0), "step")
+
+    def _retire(self) -> None:
+        code = self._code
+        outcome = code.load(self._type("i32"), self._column(code, self._block, OUTCOME))
+        wanted = code.op("and", code.op("lshr", code.splat(code.args["wanted"], self._lanes), outcome), 1)
+        with code.each_bit(
+            code.op("and", code.load("i32", self._done), self._bits(code.op("icmp ne", wanted, 0)))
+        ) as lane:
+            path, cursor = code.item("i32", self._path, lane), code.load("i64", self._appended)
+            code.store(path, code.address("i32", code.args["appended"], cursor))
+            code.store(code.op("add", cursor, 1), self._appended)
+            self._write(
+                lane, self._row("rows", code.select(self._is_set("given"), code.cast("zext", path, "i64"), cursor))
+            )
+
+    def _row(self, array: str, index: Register) -> Register:
+        code = self._code
+        return code.address("double", code.args[array], code.op("mul", index, code.args["row_length"]))
+
+    def _write(self, lane: Register, row: Register) -> None:
+        self._code.do(f"call void @write_row({self._block}, {lane}, {row}, {self._code.args['row_length']})")
+
+    def _column(self, code: Function, block: Register, column: Variable) -> Register:
+        return code.address("i8", block, self._offsets[column])
+
+    def _blend(self, mask: Register, value: Register, address: Register) -> None:
+        self._code.store(self._code.select(mask, value, self._code.load(value.type, address)), address)
+
+    def _assign(
+        self, values: Mapping[Variable, Expr], only: Register | None = None, also: Expr | None = None
+    ) -> VectorCode:
+        """Compute all the values from the old columns, and then store them."""
+        code = self._code
+
+        def read(column: Variable) -> Register:
+            value = code.load(self._type(_stored(column)), self._column(code, self._block, column))
+            return code.op("icmp ne", value, 0) if column.type is Type.BOOL else value
+
+        def random_word(draw: int) -> Register:
+            # Starts draw backwards along the stream and steps forwards, so they share nothing.
+            offset = (draw if only is None else -1 - draw) * GOLDEN % 2**64
+            return mix(code, code.op("add", code.load(self._type("i64"), self._stream), offset))
+
+        emit = VectorCode(code, self._lanes, read, random_word, self.tables)
+        if also is not None:
+            emit(also)
+        results = {column: emit(value, _stored(column)) for column, value in values.items() if value is not column}
+        for column, result in results.items():
+            if only is None:
+                code.store(result, self._column(code, self._block, column))
+            else:
+                self._blend(only, result, self._column(code, self._block, column))
+        return emit
+
+    def _row_writer(self) -> Function:
+        code = Function("write_row", {"block": "ptr", "lane": "i64", "row": "ptr", "length": "i64"})
+        block, lane, row, length = code.args.values()
+        for index, column in enumerate(self._program.start):
+            if index == self._program.summary:
+                code.jump_if(code.op("icmp eq", length, index), "end")
+            value = code.item(_stored(column), self._column(code, block, column), lane)
+            code.store(code.cast("sitofp", value, "double"), code.address("double", row, index))
+        code.label("end")
+        return code
+
+    def _row_reader(self) -> Function:
+        code = Function("read_row", {"block": "ptr", "lane": "i64", "row": "ptr"})
+        block, lane, row = code.args.values()
+        for index, column in enumerate(self._program.start):
+            value = code.cast("fptosi", code.item("double", row, index), _stored(column))
+            code.store(value, code.address(value.type, self._column(code, block, column), lane))
+        return code

@@ -1,0 +1,169 @@
+"""Expressions as vector instructions, one path to a lane."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from bluemoon.engine import hashing
+from bluemoon.engine.native.assembler import Function, Register, literal
+from bluemoon.model.expression import Expr, Table, Type, Variable, fold
+
+_ONE_BITS = 0x3FF << 52
+_FRACTION_BITS = (1 << 52) - 1
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TABLE_ELEMENTS = {"int32": "i32", "float32": "float", "float64": "double"}
+_LIBRARY = {"ln": "log", "exp": "exp", "sqrt": "sqrt", "sin": "sin", "cos": "cos", "pow": "pow", "floor": "floor"}
+
+
+def element_of(expr: Expr) -> str:
+    """Integers too wide for 32 bits live in doubles, which every vector unit can multiply."""
+    if expr.type is Type.BOOL:
+        return "i1"
+    return "i32" if expr.type is Type.INT and expr.low >= -(2**31) and expr.high < 2**31 else "double"
+
+
+def mix(code: Function, words: Register) -> Register:
+    for shift, factor in hashing.MIX_ROUNDS:
+        words = code.op("mul", code.op("xor", words, code.op("lshr", words, shift)), factor)
+    return code.op("xor", words, code.op("lshr", words, hashing.MIX_LAST_SHIFT))
+
+
+class VectorCode:
+    """Emits each expression once, into straight-line code. No instruction can trap, whatever a lane holds."""
+
+    def __init__(
+        self,
+        code: Function,
+        lanes: int,
+        read: Callable[[Variable], Register],
+        random_word: Callable[[int], Register],
+        tables: list[Table],
+    ) -> None:
+        self._code = code
+        self._lanes = lanes
+        self._read = read
+        self._random_word = random_word
+        self._tables = tables
+        self._memo: dict[Expr, Register] = {}
+        self._converted: dict[tuple[Register, str], Register] = {}
+        self._hashes: dict[tuple[Expr, ...], Register] = {}
+
+    def __call__(self, expr: Expr, element: str | None = None) -> Register:
+        return self._as(expr, fold(expr, self._emit, self._memo), element or element_of(expr))
+
+    def _type(self, element: str) -> str:
+        return f"<{self._lanes} x {element}>"
+
+    def _as(self, expr: Expr, value: Register, element: str) -> Register:
+        if expr.is_constant and (element == "double" or element_of(expr) != "double"):
+            return literal(self._type(element), expr.payload)
+        return self._convert(value, element)
+
+    def _convert(self, value: Register, element: str) -> Register:
+        if value.element == element:
+            return value
+        if (value, element) not in self._converted:
+            code, type = self._code, self._type(element)
+            if value.element == "double":
+                result = code.value(type, f"freeze {code.cast('fptosi', value, type)}")
+            elif value.element == "i1":
+                result = code.select(value, literal(type, 1), literal(type, 0))
+            else:
+                result = code.cast({"i64": "sext", "double": "sitofp"}[element], value, type)
+            self._converted[value, element] = result
+        return self._converted[value, element]
+
+    def _emit(self, node: Expr, args: list[Register]) -> Register:
+        code, wanted = self._code, element_of(node)
+        match node.op:
+            case "constant":
+                return literal(self._type(wanted), node.payload)
+            case "variable":
+                assert isinstance(node, Variable)
+                return self._read(node)
+            case "not":
+                return code.op("xor", args[0], 1)
+            case "and" | "or":
+                return code.op(node.op, *args)
+            case "ite":
+                return code.select(args[0], *(self._as(node.args[n], args[n], wanted) for n in (1, 2)))
+            case "parameter":
+                scalar = code.item("double", code.args["parameters"], node.payload)
+                return code.splat(code.cast("fptosi", scalar, wanted), self._lanes)
+            case "uniform":
+                bits = code.op("or", code.op("lshr", self._random_word(node.payload), 12), _ONE_BITS)
+                return code.op("fsub", code.cast("bitcast", bits, self._type("double")), 1.0)
+            case "lookup":
+                return self._lookup(node.payload, self._convert(args[0], "i32"))
+            case "hash":
+                shift, width = node.payload
+                bits = code.op("and", code.op("lshr", self._hash(node.args, args), shift), (1 << width) - 1)
+                return code.cast("trunc", bits, self._type("i32"))
+        narrow = node.op in ("eq", "lt", "le", "add", "sub", "mul", "min", "max") and wanted != "double"
+        element = args[0].element if narrow and args[0].element == args[1].element else "double"
+        operands = [self._as(arg, value, element) for arg, value in zip(node.args, args, strict=True)]
+        return self._convert(self._arithmetic(node.op, *operands), wanted)
+
+    def _arithmetic(self, op: str, a: Register, *rest: Register) -> Register:
+        code, real = self._code, a.element == "double"
+        match op:
+            case "eq" | "lt" | "le":
+                return code.op(f"fcmp o{op}" if real else f"icmp {'' if op == 'eq' else 's'}{op}", a, *rest)
+            case "add" | "sub" | "mul" | "div":
+                return code.op(f"f{op}" if real else op, a, *rest)
+            case "min" | "max":
+                less = self._arithmetic("lt", *((a, *rest) if op == "min" else (*rest, a)))
+                return code.select(less, a, *rest)
+            case "mod":
+                quotient = code.intrinsic("floor", code.op("fdiv", a, *rest))
+                remainder = code.op("fsub", a, code.op("fmul", quotient, *rest))
+                return code.select(code.op("fcmp olt", remainder, 0.0), code.op("fadd", remainder, *rest), remainder)
+            case "real":
+                return a
+            case "quick_ln":
+                return self._quick_ln(a)
+            case "mantissa":
+                bits = code.op("or", code.op("and", self._bits(a), _FRACTION_BITS), _ONE_BITS)
+                return code.cast("bitcast", bits, a.type)
+            case "exponent":
+                return code.op("sub", code.cast("trunc", code.op("lshr", self._bits(a), 52), self._type("i32")), 1023)
+        return code.intrinsic(_LIBRARY[op], a, *rest)
+
+    def _bits(self, real: Register) -> Register:
+        return self._code.cast("bitcast", real, self._type("i64"))
+
+    def _quick_ln(self, x: Register) -> Register:
+        """x = 2^e m with m within a factor root 2 of one, and ln m = 2 atanh((m - 1) / (m + 1)) by its series."""
+        code = self._code
+        shifted = code.op("add", self._bits(x), _ONE_BITS - _ROOT_HALF_BITS)
+        power = self._convert(self._arithmetic("exponent", shifted), "double")
+        m = code.cast("bitcast", code.op("add", code.op("and", shifted, _FRACTION_BITS), _ROOT_HALF_BITS), x.type)
+        ratio = code.op("fdiv", code.op("fsub", m, 1.0), code.op("fadd", m, 1.0))
+        square, series = code.op("fmul", ratio, ratio), literal(x.type, 2 / 17)
+        for odd in range(15, 0, -2):
+            series = code.op("fadd", code.op("fmul", series, square), 2 / odd)
+        return code.op("fadd", code.op("fmul", power, math.log(2)), code.op("fmul", series, ratio))
+
+    def _lookup(self, table: Table, index: Register) -> Register:
+        code = self._code
+        if table not in self._tables:
+            self._tables.append(table)
+        base = code.item("ptr", code.args["tables"], self._tables.index(table))
+        index = code.intrinsic("smin", index, literal(index.type, len(table.values) - 1))
+        index = code.intrinsic("smax", index, literal(index.type, 0))
+        found = code.gather(_TABLE_ELEMENTS[table.values.dtype.name], base, index)
+        return code.cast("fpext", found, self._type("double")) if found.element == "float" else found
+
+    def _hash(self, key: tuple[Expr, ...], values: list[Register]) -> Register:
+        if key not in self._hashes:
+            code, total = self._code, literal(self._type("i64"), 0)
+            for variable, value, factor in zip(key, values, hashing.multipliers(len(key)).tolist(), strict=True):
+                if variable.type is Type.REAL:
+                    bits = self._bits(code.op("fadd", value, 0.0))
+                    word = code.op("xor", bits, code.op("lshr", bits, 32))
+                else:
+                    word = self._convert(value, "i64")
+                total = code.op("add", total, code.op("mul", word, factor))
+            self._hashes[key] = mix(code, total)
+        return self._hashes[key]

@@ -1,0 +1,42 @@
+"""Models as the things that methods run: plain paths, and processes to split."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bluemoon.engine.kernel import Kernel
+from bluemoon.engine.lowering.paths import HIGH, IMPORTANCE, LOW, path_program
+from bluemoon.engine.program import OUTCOME
+from bluemoon.engine.question import Question
+from bluemoon.model.expression import Expr
+from bluemoon.protocols import Array, Job, Outcome, Samples
+
+
+class PlainPaths:
+    """Whole paths from the initial state. Misses cost no memory."""
+
+    def __init__(self, question: Question, step_limit: int, lanes: int | None = None) -> None:
+        program = path_program(question.model, question.watch, question.conditions())
+        self.kernel = Kernel(program, question.explain_fault, lanes)
+        self._parameters = np.array([float(step_limit)])
+
+    def sample(self, count: int, job: Job) -> Samples:
+        numbers, rows = self.kernel.run(count, job.key(), self._parameters, job, (Outcome.HIT, Outcome.CUT))
+        cut = (rows[:, self.kernel.columns[OUTCOME]] == Outcome.CUT).astype(float)
+        return Samples(count, numbers, 1 - cut, cut)
+
+
+class ModelProcess:
+    def __init__(self, question: Question, importance: Expr, step_limit: int) -> None:
+        program = path_program(question.model, question.watch, question.conditions(), importance)
+        self.kernel = Kernel(program, question.explain_fault)
+        self._parameters = np.array([float(step_limit)])
+
+    def start(self, count: int, job: Job) -> Array:
+        return self.kernel.run(count, job.key(), np.zeros(1), job, whole=True)[1]
+
+    def advance(self, states: Array, low: Array | float, high: Array | float, job: Job) -> tuple[Array, Array]:
+        columns = self.kernel.columns
+        states[:, columns[LOW]], states[:, columns[HIGH]] = low, high
+        self.kernel.advance(states, self._parameters, job)
+        return states[:, columns[OUTCOME]].astype(np.int8), states[:, columns[IMPORTANCE]]

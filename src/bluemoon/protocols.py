@@ -1,0 +1,132 @@
+"""Private. What methods know of a problem, and what the driver knows of a method."""
+
+from __future__ import annotations
+
+import ctypes
+import enum
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Outcome(enum.IntEnum):
+    """Why a path stopped."""
+
+    RUNNING = 0
+    HIT = 1
+    MISS = 2
+    UP = 3
+    DOWN = 4
+    CUT = 5  # out of steps, undecided
+    FAULT = 6  # the model is invalid in this state
+
+
+class StoppedError(Exception):
+    """Work was abandoned because its switch was thrown."""
+
+
+class Switch:
+    """A request to stop that native code can see."""
+
+    def __init__(self) -> None:
+        self.cell = ctypes.c_int32(0)
+
+    def throw(self) -> None:
+        self.cell.value = 1
+
+    def check(self) -> None:
+        if self.cell.value:
+            raise StoppedError
+
+
+@dataclass
+class Job:
+    """A stretch of work: its random numbers, its switch, and the count of what it has simulated.
+
+    `work` is in nominal seconds, worked out from counts. Decisions rest on it and never on the clock, so that
+    one seed gives one answer.
+    """
+
+    rng: np.random.Generator
+    switch: Switch = field(default_factory=Switch)
+    runs: int = 0
+    steps: int = 0
+    work: float = 0.0
+
+    def key(self) -> int:
+        """The seed of a set of paths. With a path's number it fixes that path."""
+        return int(self.rng.bit_generator.random_raw())
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`count` independent samples, of which only those numbered in `at` are not zero.
+
+    `values` counts undecided paths as misses; `cut` is what they would add as hits. Both are in units of
+    exp(log_unit), so that 1e-300 can be squared.
+    """
+
+    count: int
+    at: Array
+    values: Array
+    cut: Array
+    log_unit: float = 0.0
+
+    @classmethod
+    def from_logs(cls, count: int, at: Array, log_values: Array, log_cut: Array) -> Samples:
+        largest = np.maximum(log_values, log_cut)
+        kept = largest > -np.inf
+        unit = float(largest.max()) if kept.any() else 0.0
+        return cls(count, at[kept], np.exp(log_values[kept] - unit), np.exp(log_cut[kept] - unit), unit)
+
+
+class KnownAnswer(Exception):
+    """The answer has been proved, so there is nothing to estimate."""
+
+    def __init__(self, value: float, reason: str) -> None:
+        super().__init__(value, reason)
+        self.value = value
+        self.reason = reason
+
+
+class Plain(Protocol):
+    """Unweighted simulation."""
+
+    def sample(self, count: int, job: Job) -> Samples: ...
+
+
+class Process(Protocol):
+    """Something to simulate. States are the rows of an array, and may be copied and reordered."""
+
+    def start(self, count: int, job: Job) -> Array: ...
+
+    def advance(self, states: Array, low: Array | float, high: Array | float, job: Job) -> tuple[Array, Array]:
+        """Move each state, in place, until it is decided, its importance leaves [low, high), or its steps run out.
+
+        Returns the outcomes and the final importances. A state that is decided reports that, whatever its band.
+        """
+
+
+class Problem(Protocol):
+    """One question, in the forms that methods take. Each form is built when first asked for."""
+
+    def plain(self, job: Job) -> Plain: ...
+
+    def process(self, job: Job) -> Process: ...
+
+    def look_further(self, job: Job) -> bool:
+        """Paths were cut off undecided: decide more of them from now on, if that is possible."""
+
+
+class Sampler(Protocol):
+    """A tuned and frozen estimator."""
+
+    @property
+    def batch_size(self) -> int:
+        """How many samples make a small batch: enough to fill the lanes, and a few milliseconds of work."""
+
+    def draw(self, count: int, job: Job) -> Samples: ...
