@@ -1,0 +1,1 @@
+"""Private. How near a state is to the target."""

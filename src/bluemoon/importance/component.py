@@ -1,0 +1,103 @@
+"""A few variables of a model, seen on their own: every valuation of them, and the moves among these."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bluemoon.engine.arrays import ArrayEvaluator
+from bluemoon.engine.lowering.branches import Alternatives, Branch, Party
+from bluemoon.importance.distances import Backward
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Model
+from bluemoon.model.expression import Expr, Table, Type, Variable, fold, variables_in
+from bluemoon.protocols import Array
+
+_MOST_COMBINATIONS = 256
+_STEP_COST = 0.05  # so that certain progress counts too
+
+
+class Component:
+    """Variables outside it are taken to be whatever lets a move happen."""
+
+    def __init__(self, model: Model, alternatives: Alternatives, variables: Sequence[Variable]) -> None:
+        self._inside = set(variables)
+        sizes = [int(variable.size) for variable in variables]
+        self._count = math.prod(sizes)
+        self._strides = {variable: math.prod(sizes[:n]) for n, variable in enumerate(variables)}
+        cells = np.arange(self._count)
+        grid = {
+            variable: cells // stride % int(variable.size) + variable.low for variable, stride in self._strides.items()
+        }
+        self._evaluate = ArrayEvaluator(grid, self._count)
+        self._guesses = [op.substitution(values) for values in _guesses(model, self._inside)]
+        self._possible: dict[Expr, tuple[Expr, Expr]] = {}
+        edges = [edge for parties in alternatives.moves for edge in self._edges(parties)]
+        empty = (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        sources, targets, weights = (np.concatenate(parts) for parts in zip(empty, *edges, strict=True))
+        self._backward = Backward(self._count, sources, targets)
+        self._surprise = _STEP_COST - np.log(weights / np.bincount(sources, weights, self._count)[sources])
+
+    def distance(self, literal: Expr, weighted: bool) -> Expr:
+        """Moves to the literal; if `weighted`, each counts by the logarithm of how unlikely it is."""
+        distance = self._backward.distances(self._evaluate(literal), self._surprise if weighted else None)
+        reached = np.isfinite(distance)
+        distance[~reached] = distance[reached].max(initial=0) + 1
+        offsets = (op.ite(v, 1, 0) if v.type is Type.BOOL else op.sub(v, int(v.low)) for v in self._strides)
+        cell = op.total(map(op.mul, offsets, self._strides.values()))
+        return op.lookup(Table(distance.astype(np.float32)), cell)
+
+    def _edges(self, parties: Sequence[Party]) -> Iterator[tuple[Array, Array, Array]]:
+        writing = [party for party in parties if any(map(self._writes, party))]
+        if not writing:
+            return
+        passive = (np.max([self._weight(b) for b in party], axis=0) for party in parties if party not in writing)
+        factor = math.prod(passive)
+        for branches in itertools.islice(itertools.product(*writing), _MOST_COMBINATIONS):
+            weight = factor * np.prod([self._weight(branch) for branch in branches], axis=0)
+            updates = {variable: value for branch in branches for variable, value in self._writes(branch).items()}
+            outcomes = dict.fromkeys(tuple(map(guess, updates.values())) for guess in self._guesses)
+            for values in outcomes:
+                target, valid = np.arange(self._count, dtype=float), weight > 0
+                for variable, value in zip(updates, values, strict=True):
+                    new = np.nan_to_num(self._evaluate(value).astype(float), nan=variable.low - 1).clip(-1e18, 1e18)
+                    valid = valid & (variable.low <= new) & (new <= variable.high)
+                    target += (new - self._evaluate(variable)) * self._strides[variable]
+                sources = np.flatnonzero(valid & (target != np.arange(self._count)))
+                yield sources, target[sources].astype(int), weight[sources] / len(outcomes)
+
+    def _writes(self, branch: Branch) -> dict[Variable, Expr]:
+        return {each.variable: each.value for each in branch.destination.assignments if each.variable in self._inside}
+
+    def _weight(self, branch: Branch) -> Array:
+        amount = np.zeros(self._count)
+        for expr in dict.fromkeys(guess(branch.amount) for guess in self._guesses):
+            guessed = np.nan_to_num(self._evaluate(expr), nan=0.0, posinf=0.0).clip(0, 1e30)
+            amount = np.where(amount > 0, amount, guessed)
+        return amount * self._evaluate(fold(branch.edge.guard, self._possibility, self._possible)[0])
+
+    def _possibility(self, node: Expr, inner: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        """Conditions on the inside under which the node can be true, and can be false."""
+        match node.op:
+            case "not":
+                return inner[0][::-1]
+            case "and":
+                return op.and_(inner[0][0], inner[1][0]), op.or_(inner[0][1], inner[1][1])
+            case "or":
+                return op.or_(inner[0][0], inner[1][0]), op.and_(inner[0][1], inner[1][1])
+        known = node.type is Type.BOOL and self._inside.issuperset(variables_in(node))
+        return (node, op.not_(node)) if known else (op.TRUE, op.TRUE)
+
+
+def _guesses(model: Model, inside: set[Variable]) -> list[dict[Variable, Expr]]:
+    """Values to try for the variables outside: as at the start, and a little above and below."""
+
+    def near(variable: Variable, start: Expr, shift: int) -> Expr:
+        value = min(max((start.payload if start.is_constant else 0) + shift, variable.low), variable.high)
+        return op.constant(bool(value) if variable.type is Type.BOOL else value)
+
+    outside = {variable: start for variable, start in model.initial.items() if variable not in inside}
+    return [{variable: near(variable, start, shift) for variable, start in outside.items()} for shift in (0, 1, -1)]

@@ -1,0 +1,123 @@
+"""Importance for models too large to explore: local distances, put together as the target formula is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+from bluemoon.engine.lowering.branches import Alternatives
+from bluemoon.engine.question import Question
+from bluemoon.importance.component import Component
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Model
+from bluemoon.model.expression import Expr, Type, Variable, fold, variables_in
+from bluemoon.protocols import Job
+
+Combine = Callable[[Expr, Expr], Expr]
+_MOST_CELLS = 1 << 15  # in one component
+_CELLS_IN_ALL = 1 << 17
+_OPERATORS: dict[str, Combine] = {"sum": op.add, "max": op.maximum, "product": op.mul}
+
+
+def compositional_importance(question: Question, compose: str | None, job: Job) -> Expr:
+    """With `compose`, the published function: each module's count of moves, joined by that operator.
+
+    Without, moves count by how unlikely they are, a component takes in the variables that its literal depends
+    on, and of two ways to the target the nearer counts.
+    """
+    reach = question.reach
+    deadline = next((bound for bound in reach.bounds if math.isfinite(bound.upper)), None)
+    if reach.negated and deadline is not None:
+        return op.real(reach.meter(deadline))  # the event is to last that long
+    target = _negation_normal(op.not_(reach.stay) if reach.negated else reach.goal)
+    literals = _literals(target)
+    locals_ = _LocalDistances(question.model, min(_MOST_CELLS, max(_CELLS_IN_ALL // len(literals), 64)), not compose)
+    distances = {}
+    for literal in literals:
+        job.switch.check()
+        distances[literal] = locals_.distance(literal)
+    if compose is None:
+        return op.sub(0, _combined(target, distances, op.add, op.minimum))
+    # Importance is the reverse of distance, and starts at one so that a product does not vanish.
+    nearness = {
+        literal: op.add(op.sub(distance.high, distance), 1) if distance.is_finite else op.div(1, op.add(distance, 1))
+        for literal, distance in distances.items()
+    }
+    return _combined(target, nearness, _OPERATORS[compose], _OPERATORS[compose])
+
+
+def _negation_normal(condition: Expr) -> Expr:
+    def both(node: Expr, inner: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        if node.op == "not":
+            return inner[0][::-1]
+        if node.op in ("and", "or"):
+            join, dual = (op.and_, op.or_) if node.op == "and" else (op.or_, op.and_)
+            return join(inner[0][0], inner[1][0]), dual(inner[0][1], inner[1][1])
+        return (node, op.not_(node)) if node.type is Type.BOOL else (node, node)
+
+    return fold(condition, both, {})[0]
+
+
+def _literals(target: Expr) -> list[Expr]:
+    found, seen, stack = [], set(), [target]
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            if node.op in ("and", "or"):
+                stack.extend(node.args)
+            else:
+                found.append(node)
+    return found
+
+
+def _combined(target: Expr, leaves: dict[Expr, Expr], conjunction: Combine, disjunction: Combine) -> Expr:
+    return fold(target, lambda node, inner: (conjunction if node.op == "and" else disjunction)(*inner), dict(leaves))
+
+
+class _LocalDistances:
+    def __init__(self, model: Model, most_cells: int, weighted: bool) -> None:
+        self._model = model
+        self._most_cells = most_cells
+        self._weighted = weighted
+        self._alternatives = Alternatives(model, skip_loops=False)
+        self._components: dict[frozenset[Variable], Component] = {}
+        self._siblings = {variable: each.variables for each in model.automata for variable in each.variables}
+        self._causes: dict[Variable, dict[Variable, None]] = {variable: {} for variable in model.variables}
+        for move in model.moves:
+            gates = variables_in(*(expr for edge in move.edges for expr in (edge.guard, edge.rate) if expr is not None))
+            for assignment in (each for edge in move.edges for each in edge.assignments):
+                self._causes[assignment.variable] |= dict.fromkeys(variables_in(assignment.value) + gates)
+
+    def distance(self, literal: Expr) -> Expr:
+        own = variables_in(literal)
+        if not own or math.prod(variable.size for variable in own) > self._most_cells:
+            return _gap(literal)
+        variables = self._grown(own)
+        if frozenset(variables) not in self._components:
+            self._components[frozenset(variables)] = Component(self._model, self._alternatives, variables)
+        return self._components[frozenset(variables)].distance(literal, self._weighted)
+
+    def _grown(self, own: list[Variable]) -> list[Variable]:
+        """The literal's variables, and as many of the nearest that they depend on as fit."""
+        chosen, cells = list(own), math.prod(variable.size for variable in own)
+        for variable in chosen:
+            for other in self._neighbours(variable):
+                if other not in chosen and cells * other.size <= self._most_cells:
+                    chosen.append(other)
+                    cells *= other.size
+        return chosen
+
+    def _neighbours(self, variable: Variable) -> Iterable[Variable]:
+        siblings = self._siblings.get(variable, ())
+        local = [other for other in self._causes[variable] if other in siblings]
+        return [*local, *self._causes[variable]] if self._weighted else local
+
+
+def _gap(literal: Expr) -> Expr:
+    """For a comparison too wide to tabulate: how far its two sides are apart."""
+    atom = literal.args[0] if literal.op == "not" else literal
+    numeric = atom.op in ("eq", "lt", "le") and atom.args[0].type is not Type.BOOL
+    if not numeric or (atom.op == "eq" and atom is not literal):
+        return op.ite(literal, 0, 1)
+    return op.ite(literal, 0, op.add(op.absolute(op.sub(*atom.args)), 1))

@@ -1,0 +1,141 @@
+"""Importance from the whole state graph: the logarithm of each state's chance to satisfy the property.
+
+That is the ideal importance function. It is computed roughly and only steers the simulation; all that is
+taken from the graph as fact is what can and cannot be reached.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from bluemoon.engine.graph import StateGraph
+from bluemoon.engine.lowering.watch import Reach
+from bluemoon.engine.native.sweeps import Sweeper
+from bluemoon.importance.distances import Backward
+from bluemoon.importance.perfect_hash import state_number
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Table
+from bluemoon.model.properties import Bound
+from bluemoon.protocols import Array, Job
+
+_ONE = 1e290  # probabilities are scaled by this, so that they reach down to 1e-590
+_SETTLED = 1e-3  # relative change over a round of sweeps
+_SLICES = 48
+_MOST_ENTRIES = 1 << 23
+
+
+class SolvedGraph:
+    def __init__(self, graph: StateGraph, reach: Reach) -> None:
+        self._graph = graph
+        self._reach = reach
+        self._backward = Backward(len(graph), graph.sources, graph.targets)
+        self._to_goal = self._backward.distances(graph.goal)
+        self._hopeless = np.isinf(self._to_goal)
+        self._leaving = np.bincount(graph.sources, graph.weights, len(graph))
+        self._number = state_number(graph.key, graph.hashes)
+
+    def inevitable(self) -> tuple[Expr, Expr]:
+        """Where the property is sure to hold, and where it is sure to fail."""
+        graph, reach = self._graph, self._reach
+        fails = self._where(self._hopeless & ~graph.avoid)
+        holds = op.FALSE if reach.bounds else self._where(np.isinf(self._to_failure) & ~graph.goal)
+        return (fails, holds) if reach.negated else (holds, fails)
+
+    def verdict_at_start(self) -> bool | None:
+        if self._hopeless[0] or (not self._reach.bounds and np.isinf(self._to_failure[0])):
+            return bool(self._hopeless[0]) == self._reach.negated
+        return None
+
+    def importance(self, allowance: float, job: Job) -> Expr:
+        """`allowance` is in nominal seconds."""
+        bound = next((b for b in self._reach.bounds if b.lower > 0 or math.isfinite(b.upper)), None)
+        if bound is not None and (timed := self._over_time(bound, allowance, job)) is not None:
+            return timed
+        return op.lookup(_logarithms(self._timeless(bound, allowance, job)), self._number)
+
+    @cached_property
+    def _to_failure(self) -> Array:
+        return self._backward.distances(self._hopeless)
+
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        graph = self._graph
+        return Sweeper(len(graph), graph.sources, graph.targets, graph.weights / self._leaving[graph.sources])
+
+    def _where(self, states: Array) -> Expr:
+        return op.eq(op.lookup(Table(states.astype(np.int32)), self._number), 1) if states.any() else op.FALSE
+
+    def _pace(self, bound: Bound) -> Array:
+        """How often each state is left, per unit of the bound."""
+        return self._leaving if bound.unit == "time" else self._leaving / self._graph.total
+
+    def _timeless(self, bound: Bound | None, allowance: float, job: Job) -> Array:
+        """A deadline, if any, is taken to be exponentially distributed."""
+        negated, ended = self._reach.negated, self._graph.goal | self._hopeless
+        odds = np.full(len(ended), 1e300) if bound is None else self._pace(bound) * min(bound.upper, 1e100)
+        go = np.where(ended, 0.0, odds / (1 + odds))
+        base = np.where(ended, self._graph.goal != negated, negated / (1 + odds) * (bound is not None)) * _ONE
+        order = (self._to_failure if negated else self._to_goal).argsort(kind="stable")
+        order = order[~ended[order]]
+        values, spent, rounds = base.copy(), 0.0, 2
+        while spent < allowance:
+            job.switch.check()
+            before = values.copy()
+            for direction in (order, order[::-1]):
+                self._sweeper.in_place(values, direction, go, base, rounds)
+            spent += 2 * rounds * self._sweeper.cost
+            if (values <= before * (1 + _SETTLED)).all():
+                break
+            rounds = max(rounds, int(spent / self._sweeper.cost / 8))
+        job.work += spent
+        return values
+
+    def _over_time(self, bound: Bound, allowance: float, job: Job) -> Expr | None:
+        """One row of the table for each slice of the time left, by uniformisation. None if that costs too much."""
+        graph, negated = self._graph, self._reach.negated
+        horizon = bound.upper if math.isfinite(bound.upper) else bound.lower
+        slices = max(min(_SLICES, _MOST_ENTRIES // len(graph) - 1), 1)
+        pace = self._pace(bound)
+        if bound.unit == "time":
+            width, fastest = horizon / slices, max(pace.max(), 1e-300)
+            ticks = fastest * width + 6 * math.sqrt(fastest * width) + 6
+        else:
+            width = ticks = math.ceil(horizon / slices)
+            slices, fastest = math.ceil(horizon / max(width, 1)), 1.0
+        cost = slices * ticks * self._sweeper.cost
+        if horizon <= 0 or cost > allowance:
+            return None
+        job.work += cost
+        terms = np.arange(int(ticks) + 1)
+        coefficients = _poisson(fastest * width, terms) if bound.unit == "time" else (terms == ticks).astype(float)
+        rows = [(graph.goal != negated) * _ONE if horizon == bound.upper else self._timeless(None, allowance, job)]
+        for passed in range(slices):
+            job.switch.check()
+            values, frozen = rows[-1], graph.goal
+            if horizon - (passed + 0.5) * width < bound.lower:
+                values, frozen = np.where(graph.avoid, negated * _ONE, values), graph.avoid
+            rows.append(self._sweeper.series(values, np.where(frozen, 0.0, pace / fastest), coefficients))
+        # With no time left most chances are zero, which would drag the whole last slice down.
+        rows[0] = np.maximum(rows[0], rows[1] * 0.01)
+        return self._interpolated(rows, op.div(op.sub(float(horizon), self._reach.meter(bound)), float(width)))
+
+    def _interpolated(self, rows: list[Array], slices_left: Expr) -> Expr:
+        table, last = _logarithms(np.stack(rows, axis=1).ravel()), len(rows) - 1
+        place = op.node("max", slices_left.type, (op.minimum(slices_left, last), op.constant(0.0)), None, (0, last))
+        whole = op.minimum(op.floor(place), last - 1)
+        index = op.add(op.mul(self._number, len(rows)), whole)
+        below, above = op.lookup(table, index), op.lookup(table, op.add(index, 1))
+        return op.add(below, op.mul(op.sub(above, below), op.sub(place, whole)))
+
+
+def _poisson(mean: float, counts: Array) -> Array:
+    log_factorials = np.log(np.maximum(counts, 1)).cumsum()
+    return np.exp(counts * math.log(max(mean, 1e-300)) - mean - log_factorials)
+
+
+def _logarithms(values: Array) -> Table:
+    floor = max(values[values > 0].min(initial=_ONE) * 0.1, 1e-300)
+    return Table((np.log(np.maximum(values, floor)) - math.log(_ONE)).astype(np.float32))
