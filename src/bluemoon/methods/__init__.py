@@ -1,0 +1,1 @@
+"""Private. The estimators. Each tunes, freezes, and then yields independent unbiased samples."""

@@ -1,0 +1,89 @@
+"""Private. The options that every question takes, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
+
+SPLITTING_METHODS = ("restart", "fixed-effort", "fixed-success")
+METHODS = ("auto", "monte-carlo", *SPLITTING_METHODS)
+LEVEL_RULES = ("expected-success", "sequential")
+COMPOSITIONS = ("sum", "max", "product")
+_MOST_WORKERS = 1024
+
+
+def _all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: str = "auto"
+    levels: str | None = None
+    importance: str | None = None
+    compose: str | None = None
+    rel_error: float = 0.1
+    confidence: float = 0.95
+    time_limit: float = 300.0
+    seed: int = field(default_factory=lambda: secrets.randbelow(10**9))
+    workers: int = field(default_factory=_all_cores)
+
+    @classmethod
+    def of(cls, **given: Any) -> Options:
+        """From keywords, of which None stands for the default."""
+        known = [option.name for option in fields(cls)]
+        for name in given:
+            if name not in known:
+                raise InvalidInputError(f"there is no option '{name}'.{suggestion(name, known)}")
+        plain = {name: value.item() if hasattr(value, "item") else value for name, value in given.items()}
+        return cls(**{name: value for name, value in plain.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        if self.method in ("cross-entropy", "mixture"):
+            raise UnsupportedError(f"the method '{self.method}' is not supported. Use one of: {', '.join(METHODS)}.")
+        check_choice("method", self.method, METHODS)
+        check_choice("levels", self.levels, LEVEL_RULES)
+        check_choice("compose", self.compose, COMPOSITIONS)
+        check_between("rel-error", self.rel_error, 0, 1, "0.1 for 10%")
+        check_between("confidence", self.confidence, 0, 1, "0.95 for 95%")
+        if self.time_limit != math.inf:
+            check_between("time-limit", self.time_limit, 0, math.inf, "300 for five minutes")
+        check_whole("seed", self.seed, 0, math.inf)
+        check_whole("workers", self.workers, 1, _MOST_WORKERS)
+        if self.importance is not None and self.compose is not None:
+            raise InvalidInputError("--compose shapes the derived importance, which --importance replaces. Give one.")
+        if self.method not in ("auto", *SPLITTING_METHODS):
+            self.refuse(f"--method {self.method}", "levels", "importance", "compose")
+
+    @property
+    def asks_for_splitting(self) -> bool:
+        return any(option is not None for option in (self.levels, self.importance, self.compose))
+
+    def refuse(self, user: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InvalidInputError(f"{user} cannot use --{name}. Leave it out, or choose another method.")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if value is not None and value not in choices:
+        raise InvalidInputError(f"--{name} cannot be '{value}'. Use one of: {', '.join(choices)}.")
+
+
+def check_between(name: str, value: Any, low: float, high: float, example: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+        span = f"above {low}" if math.isinf(high) else f"between {low} and {high}"
+        raise InvalidInputError(f"--{name} is {value!r}, but must be a number {span}, such as {example}.")
+
+
+def check_whole(name: str, value: Any, low: int, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+        span = f"of {low} or more" if math.isinf(high) else f"from {low} to {high}"
+        raise InvalidInputError(f"--{name} is {value!r}, but must be a whole number {span}.")

@@ -1,0 +1,47 @@
+"""Private, except for the classes that the package exports. What a question is answered with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """One answer. `estimate` and `interval` are None only where the status is `unsupported` or `invalid`."""
+
+    property: str
+    name: str | None = None
+    constants: dict[str, Any] = field(default_factory=dict)
+    estimate: float | None = None
+    interval: tuple[float, float] | None = None
+    confidence: float
+    guarantee: str | None = None
+    status: str
+    verdict: bool | None = None
+    method: str | None = None
+    runs: int = 0
+    steps: int = 0
+    seconds: float = 0.0
+    seed: int
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as it stands in the JSON output."""
+        from bluemoon.report.data import result_data
+
+        return result_data(self)
+
+    def __repr__(self) -> str:
+        from bluemoon.report.terminal import describe
+
+        return describe(self)
+
+
+class Results(list[Result]):
+    """Several answers, in the order asked."""
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self))

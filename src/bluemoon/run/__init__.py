@@ -1,0 +1,1 @@
+"""Private. The one driver: batches, seeds, workers and progress."""

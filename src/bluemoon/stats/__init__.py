@@ -1,0 +1,1 @@
+"""Private. Running moments, intervals, stopping rules and diagnostics."""

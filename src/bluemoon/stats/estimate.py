@@ -1,0 +1,79 @@
+"""What is asked of the samples, and what they have shown so far."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any, Protocol
+
+from bluemoon.protocols import Samples
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Stop at this relative half-width or, given a `threshold`, once the interval is on one side of it."""
+
+    rel_error: float
+    confidence: float
+    threshold: float | None = None
+
+    @property
+    def alpha(self) -> float:
+        return 1 - self.confidence
+
+    @property
+    def z(self) -> float:
+        return -NormalDist().inv_cdf(self.alpha / 2)
+
+    @property
+    def hits_needed(self) -> float:
+        """About how many unweighted hits of a rare event give this precision."""
+        return (self.z / self.rel_error) ** 2
+
+    def is_met(self, value: float, low: float, high: float) -> bool:
+        if self.threshold is not None:
+            return not low <= self.threshold <= high
+        return value != 0 and (high - low) / 2 <= self.rel_error * abs(value)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float
+    high: float
+    guarantee: str
+    converged: bool
+    observed: bool = True
+    undecided: float = 0.0  # the probability of the paths that were cut off
+    warnings: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+class Tally(Protocol):
+    """Merges batches, in order, and applies a stopping rule."""
+
+    count: int
+
+    def add(self, samples: Samples) -> None: ...
+
+    def is_done(self) -> bool: ...
+
+    def is_blocked(self) -> bool:
+        """Whether undecided paths keep the aim out of reach, however many samples follow."""
+
+    def estimate(self) -> Estimate: ...
+
+
+def none_seen_bound(count: int, alpha: float) -> float:
+    """The Clopper-Pearson upper end after `count` misses and nothing else."""
+    return -math.expm1(math.log(alpha / 2) / count) if count else 1.0
+
+
+def undecided_warning(share: float) -> tuple[str, ...]:
+    if share == 0:
+        return ()
+    return (
+        f"Paths of probability {share:.2g} were cut off undecided. They count as misses for the lower end and as "
+        "hits for the upper. A time or step bound on the property would decide them.",
+    )

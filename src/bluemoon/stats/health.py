@@ -1,0 +1,44 @@
+"""Whether weighted samples can be trusted to show their own error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.protocols import Array
+
+KEPT_LARGEST = 512
+FEWEST_EFFECTIVE = 100
+_LARGEST_SHARE = 0.05
+_HEAVY_TAIL = 0.7
+
+
+def tail_index(largest: Array, effective_size: float) -> float:
+    """Hill's estimate of k in P(sample > x) ~ x^(-1/k), from the samples that carry the estimate.
+
+    The variance is infinite from k = 0.5 on. `largest` is sorted downwards. Samples tied with the cut-off
+    count with an excess of zero, so a bounded lattice of weights scores low, as it should.
+    """
+    tail = min(max(int(3 * math.sqrt(effective_size)), 10), len(largest) - 1)
+    return float(np.log(largest[:tail] / largest[tail]).mean()) if tail > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Health:
+    effective_sample_size: float
+    largest_share: float
+    tail_index: float
+
+    def complaints(self) -> list[str]:
+        found = []
+        if self.effective_sample_size < FEWEST_EFFECTIVE:
+            found.append(f"it rests on the equivalent of only {self.effective_sample_size:.0f} hit(s)")
+        if self.largest_share > _LARGEST_SHARE:
+            found.append(f"a single sample makes up {self.largest_share:.0%} of it")
+        if self.tail_index > _HEAVY_TAIL:
+            found.append(
+                f"the weights have a heavy tail (index {self.tail_index:.2f}), so likelier ways to fail may be unseen"
+            )
+        return found
