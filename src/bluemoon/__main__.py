@@ -1,0 +1,3 @@
+from bluemoon.cli.main import main
+
+main()

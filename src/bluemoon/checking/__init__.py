@@ -1,0 +1,1 @@
+"""Private. Model checking: where readers, engine, importance and driver meet."""

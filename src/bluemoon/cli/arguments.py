@@ -1,0 +1,77 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from bluemoon.options import COMPOSITIONS, LEVEL_RULES, METHODS, Options
+
+COMMANDS = {
+    "check": "estimate the properties of a model",
+    "example": "list the bundled examples, or copy one here and run it",
+}
+
+
+def _parser(name: str, about: str) -> argparse.ArgumentParser:
+    # Abbreviations would turn every new option into a break for some script.
+    return argparse.ArgumentParser(name, description=about, allow_abbrev=False)
+
+
+def parse_command(words: Sequence[str]) -> argparse.Namespace:
+    parser = _parser("bluemoon", "How likely is the thing that must never happen? Try: bluemoon example tandem")
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "commands:\n" + "\n".join(f"  {name:10}{about}" for name, about in COMMANDS.items())
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.add_argument("command", nargs="?", choices=COMMANDS, metavar="COMMAND", help="see COMMAND --help")
+    top = parser.parse_args(words[:1])
+    if top.command is None:
+        if not top.version:
+            parser.print_help()
+            parser.exit(2)
+        return top
+    parser = _parser(f"bluemoon {top.command}", COMMANDS[top.command].capitalize() + ".")
+    if top.command == "example":
+        parser.add_argument("name", nargs="?", metavar="NAME")
+        parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="options to pass on")
+        return parser.parse_args(words[1:], top)
+    _add_model(parser)
+    _add_splitting(parser)
+    _add_common(parser)
+    return parser.parse_intermixed_args(words[1:], top)
+
+
+def options_of(arguments: argparse.Namespace) -> Options:
+    given: dict[str, Any] = vars(arguments)
+    return Options.of(**{option.name: given.get(option.name) for option in fields(Options)})
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a PRISM file")
+    add("properties", type=Path, nargs="?", metavar="PROPERTIES", help="a file of properties")
+    add("-p", "--property", action="append", default=[], help="its text or its name (default: all in the file)")
+    add("-c", "--constants", action="append", default=[], metavar="N=16,M=2", help="N=8:4:16 sweeps 8, 12, 16")
+
+
+def _add_splitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("splitting (no need to set these)").add_argument
+    add("--levels", metavar="RULE", help=f"how thresholds are placed: {', '.join(LEVEL_RULES)}")
+    add("--importance", metavar="EXPR", help="your own importance function")
+    add("--compose", metavar="HOW", help=f"importance by module, joined by {', '.join(COMPOSITIONS)}")
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("precision and effort").add_argument
+    add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
+    add("--rel-error", type=float, metavar="SHARE", help="half-width to reach, over the estimate (default: 0.1)")
+    add("--confidence", type=float, metavar="LEVEL", help="of the interval (default: 0.95)")
+    add("--time-limit", type=float, metavar="SECONDS", help="per question; then report what is known (default: 300)")
+    add("--seed", type=int, metavar="N", help="one seed gives one answer (default: fresh, and printed)")
+    add("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the results as JSON")
+    add("--csv", type=Path, metavar="FILE", help="also write the results as a table")

@@ -1,0 +1,44 @@
+"""The bundled examples."""
+
+from __future__ import annotations
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+from bluemoon.errors import InvalidInputError, suggestion
+
+FOLDER = Path(__file__).parent.parent / "examples"
+
+
+@dataclass(frozen=True)
+class Example:
+    about: str
+    arguments: list[str]
+
+    def copied_here(self) -> tuple[list[str], list[str]]:
+        """The arguments to run, and notes on the files. A file that is already here is never touched."""
+        arguments, notes = [], []
+        for word in self.arguments:
+            bundled, copy = FOLDER / word, Path(word)
+            if bundled.is_file() and not (copy.is_file() and copy.read_bytes() == bundled.read_bytes()):
+                try:
+                    with copy.open("xb") as stream:
+                        stream.write(bundled.read_bytes())
+                    notes.append(f"Copied {word} here.")
+                except OSError as error:
+                    notes.append(f"Did not copy {word} here ({error.strerror}); running the bundled one.")
+                    word = str(bundled)
+            arguments.append(word)
+        return arguments, notes
+
+
+def catalogue() -> dict[str, Example]:
+    return {name: Example(**entry) for name, entry in tomllib.loads((FOLDER / "examples.toml").read_text()).items()}
+
+
+def find(name: str) -> Example:
+    examples = catalogue()
+    if name not in examples:
+        raise InvalidInputError(f"there is no example '{name}'.{suggestion(name, examples)}")
+    return examples[name]

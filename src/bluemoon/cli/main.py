@@ -1,0 +1,73 @@
+"""Running a command. Heavy imports wait until one needs them, so that --help is instant."""
+
+from __future__ import annotations
+
+import io
+import os
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from bluemoon.cli.arguments import options_of, parse_command
+from bluemoon.cli.output import INTERRUPTED, INVALID, Output, complain
+from bluemoon.errors import BluemoonError
+
+_BROKEN_PIPE = 141
+
+
+def _check(arguments: Namespace) -> int:
+    from bluemoon.checking.check import Checker
+    from bluemoon.readers.constants import split_definitions
+    from bluemoon.readers.study import Study
+
+    options = options_of(arguments)
+    output = Output(arguments.json, arguments.csv, [arguments.model, arguments.properties])
+    study = Study(arguments.model, arguments.properties)
+    checker = Checker(study, options, keep_going=True, progress=output.progress if output.wants_progress else None)
+    try:
+        for result in checker.results(arguments.property, split_definitions(arguments.constants)):
+            output.add(result)
+    finally:
+        output.finish()
+    return INTERRUPTED if checker.interrupted else output.exit_status()
+
+
+def _example(arguments: Namespace) -> int:
+    from bluemoon.cli import examples
+
+    if arguments.name is None:
+        for name, entry in examples.catalogue().items():
+            print(f"{name:12} {entry.about}")
+        return 0
+    words, notes = examples.find(arguments.name).copied_here()
+    print(*notes, f"$ bluemoon {shlex.join(words + arguments.rest)}", sep="\n", file=sys.stderr)
+    return run(words + arguments.rest)
+
+
+def run(words: Sequence[str]) -> int:
+    arguments = parse_command(words)
+    if arguments.version:
+        from importlib.metadata import version
+
+        print(f"bluemoon {version('bluemoon')}")
+        return 0
+    try:
+        return {"check": _check, "example": _example}[arguments.command](arguments)
+    except BluemoonError as error:
+        complain(error)
+        return INVALID
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def main() -> None:
+    # No matrix here is large enough to repay the start of a thread pool.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(run(sys.argv[1:]))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_BROKEN_PIPE)

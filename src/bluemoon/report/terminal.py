@@ -1,0 +1,66 @@
+"""Results for people."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+
+from bluemoon.results import Result
+
+_WIDTH = 100
+_UNFINISHED = {
+    "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
+    "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
+}
+
+
+def describe(result: Result) -> str:
+    lines = [heading(result)]
+    if result.interval is None:
+        return "\n".join([*lines, f"  {result.status}"])
+    verdict = "" if result.verdict is None else f"{str(result.verdict).lower()}: "
+    if result.guarantee == "exact":
+        lines.append(f"  {verdict}{result.estimate:.6g}, exactly: {result.diagnostics['proof']}")
+    else:
+        lines.append(f"  {verdict}{figures(result)} with {100 * result.confidence:g}% confidence ({result.guarantee})")
+        effort = f"{_count(result.runs)} runs, {_count(result.steps)} steps, {result.seconds:.2f} s"
+        lines.append(f"  {result.method}: {effort}, seed {result.seed}")
+    notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
+    for note in [*notes, *result.warnings]:
+        lines.append(textwrap.fill(note, _WIDTH, initial_indent="  ! ", subsequent_indent="    "))
+    return "\n".join(lines)
+
+
+def heading(result: Result) -> str:
+    name = f'"{result.name}": ' if result.name and result.name != result.property else ""
+    constants = ", ".join(f"{key}={str(value).lower()}" for key, value in result.constants.items())
+    return printable(f"{name}{result.property}{f'   with {constants}' if constants else ''}")
+
+
+def figures(result: Result) -> str:
+    """The estimate and its interval, to as many digits as the interval supports, rounded outwards."""
+    assert result.estimate is not None and result.interval is not None
+    low, high = result.interval
+    precision = abs(result.estimate) / (high - low) if high > low else 1e9
+    digits = min(max(math.ceil(math.log10(max(precision, 1))) + 2, 3), 12)
+    ends = (f"{_rounded(end, digits, side):.{digits}g}" for end, side in ((low, -1), (high, 1)))
+    return f"{result.estimate:.{digits}g}  in [{', '.join(ends)}]"
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
+def _rounded(value: float, digits: int, side: int) -> float:
+    nearest = float(f"{value:.{digits}g}")
+    if (nearest - value) * side >= 0 or not math.isfinite(value):
+        return nearest
+    return nearest + side * 10.0 ** (math.floor(math.log10(abs(value))) - digits + 1)
+
+
+def _count(number: int) -> str:
+    for size, suffix in ((10**12, " T"), (10**9, " G"), (10**6, " M")):
+        if number >= size:
+            return f"{number / size:.3g}{suffix}"
+    return f"{number:,}"
