@@ -1,0 +1,104 @@
+"""Exact answers by linear algebra on the interpreter's chain, and the tolerances that tests share."""
+
+import tempfile
+from pathlib import Path
+from statistics import NormalDist
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import bluemoon as bm
+from bluemoon.engine.interpreter import Interpreter
+from bluemoon.engine.question import Question
+from bluemoon.model.evaluation import Evaluator
+from bluemoon.protocols import Job
+from bluemoon.readers.study import Study
+
+EXAMPLES = Path(bm.__file__).parent / "examples"
+SHARED = Path(__file__).parent.parent.parent / "shared" / "cases"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/cases is absent")
+
+# Every statistical assertion fails a correct program with at most about this probability.
+FALSE_ALARM = 1e-6
+Z = -NormalDist().inv_cdf(FALSE_ALARM / 2)
+
+
+def job(seed=1):
+    return Job(np.random.default_rng(seed))
+
+
+def load(text, suffix=".prism", **constants):
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, f"model{suffix}")
+        file.write_text(text, encoding="utf-8")
+        study = Study(file)
+    return study, study.instantiate(constants)
+
+
+def question(text, property, **constants):
+    study, instance = load(text, **constants)
+    return Question.of(instance.model, instance.property(study.select([property])[0]))
+
+
+def assert_holds(model, property, exact, rel_error=0.1, **options):
+    """The interval at the tests' own confidence is narrow and holds the exact value."""
+    result = bm.check(
+        model, property, confidence=1 - FALSE_ALARM, rel_error=rel_error, seed=1, time_limit=100, **options
+    )
+    low, high = result.interval
+    assert result.status == "converged", result
+    assert low * (1 - 1e-9) <= exact <= high * (1 + 1e-9), (exact, result)
+    assert high - low <= 2 * rel_error * result.estimate
+    return result
+
+
+def initial_state(model):
+    return {variable: value.payload for variable, value in model.initial.items()}
+
+
+def chain(model):
+    """The reachable states, and the matrix of rates or, in discrete time, of probabilities."""
+    states = [initial_state(model)]
+    numbers, entries = {tuple(states[0].values()): 0}, []
+    for source, state in enumerate(states):
+        for transition in Interpreter(model, state).transitions():
+            target = numbers.setdefault(tuple(transition.successor.values()), len(states))
+            if target == len(states):
+                states.append(transition.successor)
+            entries.append((source, target, transition.weight))
+    matrix = np.zeros((len(states), len(states)))
+    for source, target, weight in entries:
+        matrix[source, target] += weight
+    return states, jumps(matrix) if model.kind.counts_steps else matrix
+
+
+def jumps(matrix):
+    matrix = matrix + np.diag(matrix.sum(axis=1) == 0)
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def exact_probability(text, property, **constants):
+    asked = question(text, property, **constants)
+    reach, (states, matrix) = asked.reach, chain(asked.model)
+    goal, stay = (np.array([Evaluator(state)(expr) for state in states]) for expr in (reach.goal, reach.stay))
+    lower, upper, unit = next(((b.lower, b.upper, b.unit) for b in reach.bounds), (0, np.inf, "steps"))
+
+    def evolve(moving, length):
+        if unit == "time":
+            return expm((matrix - np.diag(matrix.sum(axis=1))) * moving[:, None] * length)
+        return np.linalg.matrix_power(np.where(moving[:, None], jumps(matrix), np.eye(len(states))), int(length))
+
+    if np.isinf(upper):
+        moving = np.where((stay & ~goal)[:, None], jumps(matrix), np.eye(len(states)))
+        for _ in range(40):
+            moving = jumps(moving @ moving)
+        values = moving @ goal
+    else:
+        values = evolve(stay & ~goal, upper - lower) @ goal if upper >= lower else 0 * goal
+    if lower and unit == "time":
+        values = evolve(stay, lower) @ (values * stay)
+    elif lower:
+        values = np.linalg.matrix_power(jumps(matrix) * stay[:, None], int(lower)) @ values
+    value = (np.linalg.matrix_power(jumps(matrix), reach.skip) @ values)[0]
+    return 1 - value if reach.negated else value

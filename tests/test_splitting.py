@@ -1,0 +1,145 @@
+"""Splitting is unbiased whatever the importance function and the levels, and finds good ones by itself."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import EXAMPLES, Z, assert_holds, exact_probability, job, load, question
+
+import bluemoon as bm
+from bluemoon.engine.process import ModelProcess
+from bluemoon.engine.question import Question
+from bluemoon.methods.fixed_effort import FixedEffort
+from bluemoon.methods.fixed_success import FixedSuccess
+from bluemoon.methods.levels import Ladder, Levels, find_ladder
+from bluemoon.methods.restart import Restart
+from bluemoon.model import operators as op
+
+METHODS = ["restart", "fixed-effort", "fixed-success"]
+TANDEM, OVERFLOW = EXAMPLES / "tandem.prism", "P=? [ q2>0 U q2=CAP ]"
+# Jumps over several levels in both directions, a dead end on a high level, and a target on a low one.
+AWKWARD = """{kind}
+module M
+x : [0..8] init 1;
+[] x=1 -> 0.5 : (x'=0) + 0.2 : (x'=2) + 0.2 : (x'=5) + 0.1 : (x'=6);
+[] x=2 -> 0.4 : (x'=1) + 0.3 : (x'=4) + 0.28 : (x'=7) + 0.02 : (x'=3);
+[] x=4 -> 0.6 : (x'=2) + 0.3 : (x'=5) + 0.1 : true;
+[] x=5 -> 0.5 : (x'=1) + 0.3 : (x'=4) + 0.15 : (x'=6) + 0.05 : (x'=3);
+[] x=6 -> 0.4 : (x'=5) + 0.4 : (x'=2) + 0.2 : (x'=8);
+[] x=7 -> (x'=0);
+endmodule"""
+
+
+def samplers(process, thresholds):
+    thresholds, count = np.array(thresholds, float), len(thresholds) + 1
+    return {
+        "restart": Restart(process, Levels(thresholds, np.array([1, 2, 3, 2, 5][:count], float))),
+        "fixed-effort": FixedEffort(process, thresholds, np.array([3, 2, 5, 1, 2][:count])),
+        "fixed-success": FixedSuccess(process, thresholds, np.array([2, 1, 1, 3, 1][:count]), successes=2),
+    }
+
+
+def process_for(text, property, importance, step_limit=1000):
+    study, instance = load(text)
+    asked = Question.of(instance.model, instance.property(study.select([property])[0]))
+    return ModelProcess(asked, instance.number("test", importance), step_limit)
+
+
+def assert_mean(values, samples, exact):
+    values = np.concatenate([values * np.exp(samples.log_unit), np.zeros(samples.count - len(values))])
+    assert abs(values.mean() - exact) <= Z * values.std() / np.sqrt(samples.count)
+    assert Z * values.std() / np.sqrt(samples.count) < 0.06 * exact
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("importance", "thresholds"), [("x", [2, 4, 5, 6]), ("mod(3*x,7)", [1, 4, 6]), ("-x", [-0.5])])
+@pytest.mark.parametrize(("kind", "path"), [("dtmc", "F x=3|x=8"), ("dtmc", "F<=3 x=3|x=8"), ("ctmc", "F[2,4] x=2")])
+def test_unbiased_on_an_awkward_chain(method, importance, thresholds, kind, path):
+    text, property = AWKWARD.format(kind=kind), f"P=? [ {path} ]"
+    samples = samplers(process_for(text, property, importance), thresholds)[method].draw(200_000, job())
+    assert_mean(samples.values, samples, exact_probability(text, property))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_weight_of_undecided_paths_is_kept(method):
+    text = AWKWARD.format(kind="dtmc")
+    process = process_for(text, "P=? [ F<=9 x=3|x=8 ]", "x", step_limit=2)
+    samples = samplers(process, [2, 4, 5, 6])[method].draw(200_000, job())
+    assert_mean(samples.cut, samples, exact_probability(text, "P=? [ F[2,2] x!=0 & x!=3 & x!=8 ]"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("levels", ["expected-success", "sequential"])
+@pytest.mark.parametrize("importance", [{}, {"compose": "sum"}, {"importance": "q1+3*q2"}])
+def test_every_combination_finds_the_tandem_overflow(method, levels, importance):
+    assert_holds(TANDEM, OVERFLOW, 5.602364e-6, 0.25, constants={"CAP": 8}, method=method, levels=levels, **importance)
+
+
+TWO_WALKS = """ctmc
+global ticks : [0..3];
+module A a : [0..9] init 1; [] a>0 & a<9 -> 1 : (a'=a+1); [] a>0 -> 3 : (a'=a-1) & (ticks'=mod(ticks+1,4)); endmodule
+module B = A [a=b] endmodule"""
+
+
+@pytest.mark.parametrize("compose", [None, "sum", "max", "product"])
+@pytest.mark.parametrize("goal", ["a=9 | b=9", "a>4 & b>4", "a+b=11", "a=8 & ticks=2"])
+def test_targets_across_modules_and_globals(write, compose, goal):
+    property = f"P=? [ F {goal} ]"
+    exact = exact_probability(TWO_WALKS, property)
+    assert_holds(write(TWO_WALKS), property, exact, 0.25, method="restart", compose=compose)
+
+
+@pytest.mark.parametrize("path", ["F<=0.3 a=9", "G<=20 a>0", "F[6,7] a>5"])
+def test_deadlines(write, path):
+    property = f"P=? [ {path} ]"
+    exact = exact_probability(TWO_WALKS, property)
+    assert exact < 1e-5 or path.startswith("F[")
+    assert_holds(write(TWO_WALKS), property, exact, 0.25, method="restart")
+
+
+def test_a_model_too_large_to_explore(write):
+    copies = "".join(f"module M{n} = M [x=x{n}] endmodule\n" for n in range(12))
+    text = f"ctmc module M x : [0..25] init 1; [] x>0 & x<25 -> 1 : (x'=x+1) + 3 : (x'=x-1); endmodule\n{copies}"
+    goal = "|".join(["x=25", *(f"x{n}=25" for n in range(12))])
+    assert_holds(write(text), f"P=? [ F {goal} ]", 13 * 2 / (3**25 - 1), 0.3, method="restart")
+
+
+def test_a_probability_near_the_end_of_floating_point(write):
+    text = "dtmc module M x : [0..151] init 1; [] x>0 & x<151 -> 0.01 : (x'=x+1) + 0.99 : (x'=0); endmodule"
+    assert_holds(write(text), "P=? [ F x=151 ]", 1e-300, 0.7, method="restart")
+
+
+def test_memory_stays_bounded_when_the_factors_are_far_too_large():
+    text = "dtmc module M x : [0..5] init 1; [] x>0 & x<5 -> 0.9 : (x'=x+1) + 0.1 : (x'=0); endmodule"
+    sampler = Restart(
+        process_for(text, "P=? [ F x=5 ]", "x"), Levels(np.array([2.0, 3, 4]), np.array([1.0, 200, 200, 50]))
+    )
+    work = job()
+    tracemalloc.start()
+    sampler.draw(8, work)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert work.steps > 5e6 and peak < 40e6
+
+
+def test_factors_carry_their_rounding():
+    rungs = list(range(1, 21))
+    levels = Ladder(rungs, [n * np.log(0.8) for n in rungs], 21 * np.log(0.8)).levels()
+    assert np.prod(levels.factors[1:]) == pytest.approx(0.8**-20, rel=0.34)
+
+
+@pytest.mark.parametrize("rule", ["expected-success", "sequential"])
+def test_the_search_for_levels_ends_when_the_target_is_out_of_reach(rule):
+    asked = question(AWKWARD.format(kind="dtmc"), "P=? [ x!=6 U x=8 ]")
+    assert not find_ladder(ModelProcess(asked, op.real(asked.model.variables[0]), 1000), rule, 0.2, job()).reached
+
+
+@pytest.mark.parametrize("method", [*METHODS, "monte-carlo", "auto"])
+def test_one_seed_gives_one_answer_on_any_number_of_workers(method):
+    def answer(workers, seed=7):
+        result = bm.check(
+            TANDEM, OVERFLOW, constants={"CAP": 6}, method=method, rel_error=0.04, seed=seed, workers=workers
+        )
+        return result.estimate, result.interval, result.runs, result.steps
+
+    assert answer(1) == answer(2) == answer(3) != answer(1, seed=8)
