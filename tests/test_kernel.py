@@ -76,7 +76,7 @@ def test_expressions_agree_in_value_and_in_being_undefined(texts):
 @given(st.one_of(models(), models(careless=True)))
 def test_successors_and_faults_agree_in_every_state(text):
     asked = question(text, ONE_STEP)
-    kernel = Kernel(successors.successor_program(asked), asked.explain_fault)
+    kernel = Kernel(successors.successor_program(asked, asked.reach), asked.explain_fault)
     columns = [kernel.columns[variable] for variable in asked.model.variables]
 
     def listed(state):

@@ -43,7 +43,7 @@ class Switch:
             raise StoppedError
 
 
-@dataclass
+@dataclass(eq=False)
 class Job:
     """A stretch of work: its random numbers, its switch, and the count of what it has simulated.
 

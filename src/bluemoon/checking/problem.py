@@ -50,10 +50,10 @@ class ModelProblem:
         return compositional_importance(self._question, self._compose, job)
 
     def _explore(self, allowance: float, job: Job) -> SolvedGraph | None:
-        if self._solved is None:
-            self._explorer = self._explorer or Explorer(self._question, job)
+        if self._solved is None and (reach := self._question.reach) is not None:
+            self._explorer = self._explorer or Explorer(self._question, reach, job)
             if (graph := self._explorer.explore(allowance)) is not None:
-                self._solved = SolvedGraph(graph, self._question.reach)
+                self._solved = SolvedGraph(graph, reach)
                 if (verdict := self._solved.verdict_at_start()) is not None:
                     raise KnownAnswer(float(verdict), f"a search of all {len(graph)} states leaves no other outcome")
                 self._question = self._question.knowing(*self._solved.inevitable())

@@ -10,6 +10,7 @@ import numpy as np
 from bluemoon.engine.hashing import hash_rows
 from bluemoon.engine.kernel import Kernel
 from bluemoon.engine.lowering.successors import AVOID, COUNT, GOAL, LAST_STATE, NUMBER, TOTAL, WEIGHT, successor_program
+from bluemoon.engine.lowering.watch import Reach
 from bluemoon.engine.question import Question
 from bluemoon.model.automata import Move
 from bluemoon.model.expression import Expr, Variable, variables_in
@@ -59,15 +60,13 @@ def _inputs(move: Move, relevant: set[Variable], always: bool) -> list[Expr]:
 class Explorer:
     """A breadth-first search that can be taken up again with a larger allowance."""
 
-    def __init__(self, question: Question, job: Job) -> None:
-        reach = question.reach
-        self._kernel = Kernel(successor_program(question), question.explain_fault)
-        self._key = _relevant_variables(question) + ([reach.skipped] if reach.skip else [])
+    def __init__(self, question: Question, reach: Reach, job: Job) -> None:
+        program = successor_program(question, reach)
+        self._kernel = Kernel(program, question.explain_fault)
+        self._key = [*_relevant_variables(question), *question.watch.memory]
         self._key_columns = [self._kernel.columns[variable] for variable in self._key]
         self._depth_left = reach.skip + min((b.upper for b in reach.bounds if b.unit == "steps"), default=math.inf)
-        self._frontier = np.zeros((1, len(self._kernel.columns)))
-        for variable, value in question.model.initial.items():
-            self._frontier[0, self._kernel.columns[variable]] = value.payload
+        self._frontier = np.array([[float(value.payload) for value in program.start.values()]])
         self._hashes = [hash_rows(self._key, self._frontier[:, self._key_columns])]
         self._seen = set(self._hashes[0].tolist())
         self._states: list[Array] = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ _CALL_COST, _ROW_COST, _PATH_COST, _OPERATION_COST = 8e-5, 8e-8, 2e-9, 3.5e-11
 def _lanes_for(operations: int) -> int:
     """Wide vectors hide the latency of a short step, but spill the registers of a long one."""
     return 32 if operations < 150 else 16 if operations < 1500 else 8
+
+
+class Trace(NamedTuple):
+    """Every state of some paths, one path after another; how many each has; and each path's row at its end."""
+
+    states: Array
+    lengths: Array
+    last: Array
 
 
 class Kernel:
@@ -64,13 +73,21 @@ class Kernel:
         numbers, rows = numbers[order], rows.take(order, axis=0)
         faulty = rows[:, self.columns[OUTCOME]] == Outcome.FAULT
         if faulty.any():
-            raise self._on_fault(self, self.rerun(numbers[faulty][:1], key, parameters, job)[0])
+            raise self._on_fault(self, self._replay(numbers[faulty][:1], key, parameters, job)[0])
         return numbers, rows
 
-    def rerun(
+    def trace(self, numbers: Array, most_steps: Array, count: int, key: int, parameters: Array, job: Job) -> Trace:
+        """Replays some of the `count` paths of an earlier run. None of them may take more steps than stated."""
+        room = most_steps.astype(np.int64) + 1
+        first = room.cumsum() - room
+        states, cursors = np.empty((room.sum(), len(self.columns))), first.copy()
+        last = self._replay(numbers, key, parameters, job, (states, cursors))
+        used = np.arange(len(states)) < cursors.repeat(room)
+        return Trace(states if used.all() else states[used], cursors - first, last)
+
+    def _replay(
         self, numbers: Array, key: int, parameters: Array, job: Job, trace: tuple[Array, Array] | None = None
     ) -> Array:
-        """The whole last rows of these paths of an earlier run."""
         rows = np.empty((len(numbers), len(self.columns)))
         finished = self._call(len(rows), key, parameters, job, rows, numbers=numbers.astype(np.int32), trace=trace)
         return rows.take(finished.argsort(), axis=0)

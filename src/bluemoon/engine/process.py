@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from bluemoon.engine.kernel import Kernel
 from bluemoon.engine.lowering.paths import HIGH, IMPORTANCE, LOW, path_program
 from bluemoon.engine.program import OUTCOME
 from bluemoon.engine.question import Question
@@ -16,8 +15,7 @@ class PlainPaths:
     """Whole paths from the initial state. Misses cost no memory."""
 
     def __init__(self, question: Question, step_limit: int, lanes: int | None = None) -> None:
-        program = path_program(question.model, question.watch, question.conditions())
-        self.kernel = Kernel(program, question.explain_fault, lanes)
+        self.kernel = question.compile(path_program(question), lanes)
         self._parameters = np.array([float(step_limit)])
 
     def sample(self, count: int, job: Job) -> Samples:
@@ -28,12 +26,11 @@ class PlainPaths:
 
 class ModelProcess:
     def __init__(self, question: Question, importance: Expr, step_limit: int) -> None:
-        program = path_program(question.model, question.watch, question.conditions(), importance)
-        self.kernel = Kernel(program, question.explain_fault)
-        self._parameters = np.array([float(step_limit)])
+        self.kernel = question.compile(path_program(question, importance))
+        self._parameters = np.array([step_limit, np.inf])
 
     def start(self, count: int, job: Job) -> Array:
-        return self.kernel.run(count, job.key(), np.zeros(1), job, whole=True)[1]
+        return self.kernel.run(count, job.key(), np.zeros(2), job, whole=True)[1]
 
     def advance(self, states: Array, low: Array | float, high: Array | float, job: Job) -> tuple[Array, Array]:
         columns = self.kernel.columns

@@ -6,6 +6,9 @@ import math
 from collections.abc import Callable, Iterable
 
 from bluemoon.engine.lowering.branches import Alternatives
+from bluemoon.engine.lowering.watch import Reach
+from bluemoon.engine.monitor.progression import Progression
+from bluemoon.engine.monitor.tabled import TabledMonitor
 from bluemoon.engine.question import Question
 from bluemoon.importance.component import Component
 from bluemoon.model import operators as op
@@ -16,6 +19,7 @@ from bluemoon.protocols import Job
 Combine = Callable[[Expr, Expr], Expr]
 _MOST_CELLS = 1 << 15  # in one component
 _CELLS_IN_ALL = 1 << 17
+_WORTH_OF_LASTING = 10.0  # for a whole G window, in the units of distance
 _OPERATORS: dict[str, Combine] = {"sum": op.add, "max": op.maximum, "product": op.mul}
 
 
@@ -25,17 +29,48 @@ def compositional_importance(question: Question, compose: str | None, job: Job) 
     Without, moves count by how unlikely they are, a component takes in the variables that its literal depends
     on, and of two ways to the target the nearer counts.
     """
-    reach = question.reach
-    deadline = next((bound for bound in reach.bounds if math.isfinite(bound.upper)), None)
-    if reach.negated and deadline is not None:
-        return op.real(reach.meter(deadline))  # the event is to last that long
-    target = _negation_normal(op.not_(reach.stay) if reach.negated else reach.goal)
+    monitor = question.monitor
+    if not isinstance(monitor, Reach):
+        return _nested_importance(monitor, lambda target: _nearness(question.model, target, compose, job))
+    deadline = next((bound for bound in monitor.bounds if math.isfinite(bound.upper)), None)
+    if monitor.negated and deadline is not None:
+        return op.real(monitor.meter(deadline))  # the event is to last that long
+    return _nearness(question.model, op.not_(monitor.stay) if monitor.negated else monitor.goal, compose, job)
+
+
+def _nested_importance(monitor: TabledMonitor | Progression, nearness: Callable[[Expr], Expr]) -> Expr:
+    """Nearness to what the pending operators wait for, plus how far the monitor has come."""
+    progression = monitor if isinstance(monitor, Progression) else monitor.progression
+    scores: list[Expr] = []
+    for node in progression.nodes:
+        if node.kind in ("is", "is-not"):
+            atom = progression.atoms[node.left]
+            scores.append(nearness(atom if node.kind == "is" else op.not_(atom)))
+        elif node.kind in ("and", "or"):
+            scores.append((op.add if node.kind == "and" else op.maximum)(scores[node.left], scores[node.right]))
+        else:
+            scores.append(scores[node.right])
+    if isinstance(monitor, Progression):
+        return scores[-1]
+    terms = [op.mul(monitor.steps_to_accept(), -1)]
+    for number, node in enumerate(progression.nodes):
+        if node.kind in ("next", "until", "release"):
+            lasted = monitor.ages.get(number, op.ZERO) if node.kind == "release" else op.ZERO
+            progress = op.mul(lasted, _WORTH_OF_LASTING / max(node.bound.upper, 1e-300))
+            terms.append(op.ite(monitor.is_pending(number), op.add(scores[number], progress), 0))
+    return op.total(terms)
+
+
+def _nearness(model: Model, condition: Expr, compose: str | None, job: Job) -> Expr:
+    if condition.is_constant:
+        return op.ZERO if condition is op.TRUE else op.constant(-1e6)
+    target = _negation_normal(condition)
     literals = _literals(target)
-    locals_ = _LocalDistances(question.model, min(_MOST_CELLS, max(_CELLS_IN_ALL // len(literals), 64)), not compose)
+    local = _LocalDistances(model, min(_MOST_CELLS, max(_CELLS_IN_ALL // len(literals), 64)), not compose)
     distances = {}
     for literal in literals:
         job.switch.check()
-        distances[literal] = locals_.distance(literal)
+        distances[literal] = local.distance(literal)
     if compose is None:
         return op.sub(0, _combined(target, distances, op.add, op.minimum))
     # Importance is the reverse of distance, and starts at one so that a product does not vanish.

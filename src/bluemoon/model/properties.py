@@ -23,6 +23,14 @@ class Bound:
     lower_open: bool = False
     upper_open: bool = False
 
+    @property
+    def opens_late(self) -> bool:
+        return self.lower > 0 or self.lower_open
+
+    @property
+    def is_empty(self) -> bool:
+        return self.lower > self.upper or (self.lower == self.upper and (self.lower_open or self.upper_open))
+
     def checked(self, discrete: bool, position: Position) -> Bound:
         """The same window, validated, and in steps where time is `discrete`."""
         if not 0 <= self.lower <= self.upper or math.isinf(self.lower):
@@ -42,7 +50,7 @@ class Not:
     operand: Formula
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class And:
     left: Formula
     right: Formula

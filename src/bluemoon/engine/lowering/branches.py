@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from bluemoon.model import operators as op
@@ -28,9 +28,17 @@ class Branch:
 
 Party = tuple[Branch, ...]
 Amount = Callable[[Branch], Expr]
+Weights = Mapping[Branch, tuple[Expr, Expr]]  # where each can be taken, and its weight there
 
 
-def party_weight(party: Party, amount: Amount) -> tuple[Expr, Expr]:
+def running_sums(weights: Weights) -> list[Expr]:
+    sums = [op.ZERO]
+    for enabled, amount in weights.values():
+        sums.append(op.add(sums[-1], op.ite(enabled, amount, 0)))
+    return sums
+
+
+def _party_weight(party: Party, amount: Amount) -> tuple[Expr, Expr]:
     """Where the party can take part, and its total weight there."""
     by_guard: dict[Expr, Expr] = {}
     for branch in party:
@@ -63,14 +71,26 @@ class Alternatives:
             if parties[0]:
                 self.moves.append(parties)
 
-    @property
-    def branches(self) -> list[Branch]:
-        return [branch for parties in self.moves for party in parties for branch in party]
+    def first_round(self, amount: Amount = lambda branch: branch.amount) -> Weights:
+        """Each branch of a first party weighs as much as all the combinations that hold it."""
+        weights = {}
+        for first, *others in self.moves:
+            totals = [_party_weight(party, amount) for party in others]
+            possible, factor = op.and_(*(guard for guard, _ in totals)), op.product(weight for _, weight in totals)
+            for branch in first:
+                weight = op.mul(amount(branch), factor)
+                # An amount may be NaN where another party blocks the move.
+                blocked = op.FALSE if weight.is_finite else op.eq(factor, 0)
+                weights[branch] = op.and_(branch.enabled, possible, op.not_(blocked)), weight
+        return weights
 
-    def stuck(self, total_weight: Expr) -> Expr:
+    def total_weight(self) -> Expr:
+        return running_sums(self.first_round())[-1]
+
+    def stuck(self) -> Expr:
         """Whether the state can never change again."""
         if not self._loops_remain:
-            return op.le(total_weight, 0)
+            return op.le(self.total_weight(), 0)
         can_change = []
         for parties in self.moves:
             possible = op.and_(*(op.or_(*(branch.live for branch in party)) for party in parties))

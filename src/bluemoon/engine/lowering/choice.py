@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bluemoon.engine.lowering.branches import Alternatives, Amount, Branch, party_weight
+from bluemoon.engine.lowering.branches import Alternatives, Amount, Branch, Weights, running_sums
 from bluemoon.engine.program import Draws
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr
 
 # Given the sizes of a move's rounds so far, the point in [0, last size) that decides the last of them.
 Pointer = Callable[[Sequence[Expr]], Expr]
+# Given a branch, its weight and that of all in its contest, what to multiply its weight by.
+Boost = Callable[[Branch, Expr, Expr], Expr]
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Choice:
     total: Expr
     taken: Mapping[Branch, Expr]
     rounds: Sequence[Sequence[Branch]]
+    likelihood: tuple[Expr, Expr] = (op.ONE, op.ONE)  # true over boosted probability, as a fraction
 
     @property
     def forced(self) -> list[Branch]:
@@ -37,9 +40,10 @@ class Choice:
         groups: dict[Expr, list[Expr]] = {}
         for branch in branches:
             groups.setdefault(value(branch), []).append(self.taken[branch])
-        result = none
+        # The first round always takes one of its branches.
+        result = groups.popitem()[0] if groups and branches is self.rounds[0] else none
         for found, conditions in groups.items():
-            result = result if found is none else op.ite(op.or_(*conditions), found, result)
+            result = result if found is result else op.ite(op.or_(*conditions), found, result)
         return result
 
 
@@ -64,54 +68,46 @@ def by_number(number: Expr) -> Pointer:
     return pointer
 
 
-def _running_sums(weights: Sequence[tuple[Expr, Expr]]) -> list[Expr]:
-    sums = [op.ZERO]
-    for enabled, amount in weights:
-        sums.append(op.add(sums[-1], op.ite(enabled, amount, 0)))
-    return sums
+class _Contest:
+    """Branches of which one is picked."""
+
+    def __init__(self, weights: Weights, boost: Boost | None, pointer: Pointer, earlier_sizes: Sequence[Expr]) -> None:
+        sums = running_sums(weights)
+        self.total, self.boosts = sums[-1], {}
+        if boost is not None:
+            self.boosts = {branch: boost(branch, weight, self.total) for branch, (_, weight) in weights.items()}
+            sums = running_sums({b: (enabled, op.mul(w, self.boosts[b])) for b, (enabled, w) in weights.items()})
+        self.size = sums[-1]
+        point = pointer([*earlier_sizes, self.size])
+        self._passed = [op.TRUE, *(op.le(edge, point) for edge in sums[1:-1]), op.FALSE]
+        self._places = {branch: place for place, branch in enumerate(weights)}
+
+    def picks(self, first: Branch, last: Branch) -> Expr:
+        return op.and_(self._passed[self._places[first]], op.not_(self._passed[self._places[last] + 1]))
 
 
-def first_round(alternatives: Alternatives, amount: Amount) -> dict[Branch, tuple[Expr, Expr]]:
-    """Where each branch of a first party can be taken, and the weight of all combinations that hold it."""
-    weights = {}
+def choose(alternatives: Alternatives, amount: Amount, pointer: Pointer, boost: Boost | None = None) -> Choice:
+    weights = alternatives.first_round(amount)
+    main = _Contest(weights, boost, pointer, [])
+    taken = {branch: main.picks(branch, branch) for branch in weights}
+    rounds, contests = [list(weights)], dict.fromkeys(weights, main)
     for first, *others in alternatives.moves:
-        totals = [party_weight(party, amount) for party in others]
-        possible, factor = op.and_(*(guard for guard, _ in totals)), op.product(weight for _, weight in totals)
-        for branch in first:
-            weight = op.mul(amount(branch), factor)
-            # An amount may be NaN where another party blocks the move.
-            blocked = op.FALSE if weight.is_finite else op.eq(factor, 0)
-            weights[branch] = op.and_(branch.enabled, possible, op.not_(blocked)), weight
-    return weights
-
-
-def total_weight(alternatives: Alternatives, amount: Amount) -> Expr:
-    return _running_sums(list(first_round(alternatives, amount).values()))[-1]
-
-
-def choose(alternatives: Alternatives, amount: Amount, pointer: Pointer) -> Choice:
-    weights = first_round(alternatives, amount)
-    sums = _running_sums(list(weights.values()))
-    passed = _passed(pointer([sums[-1]]), sums)
-    taken = {branch: op.and_(passed[n], op.not_(passed[n + 1])) for n, branch in enumerate(weights)}
-    rounds, start = [list(weights)], 0
-    for first, *others in alternatives.moves:
-        move_taken = op.and_(passed[start], op.not_(passed[start + len(first)]))
-        start += len(first)
-        sizes = [sums[-1]]
+        move_taken, sizes = main.picks(first[0], first[-1]), [main.size]
         for party in others:
             if len(party) == 1:
                 taken[party[0]] = move_taken
                 continue
-            own_sums = _running_sums([(branch.enabled, amount(branch)) for branch in party])
-            sizes.append(own_sums[-1])
-            own = _passed(pointer(sizes), own_sums)
-            taken |= {branch: op.and_(move_taken, own[n], op.not_(own[n + 1])) for n, branch in enumerate(party)}
+            own = _Contest({branch: (branch.enabled, amount(branch)) for branch in party}, boost, pointer, sizes)
+            taken |= {branch: op.and_(move_taken, own.picks(branch, branch)) for branch in party}
+            contests |= dict.fromkeys(party, own)
+            sizes.append(own.size)
             if len(rounds) < len(sizes):
                 rounds.append([])
             rounds[len(sizes) - 1] += party
-    return Choice(sums[-1], taken, rounds)
-
-
-def _passed(point: Expr, sums: Sequence[Expr]) -> list[Expr]:
-    return [op.TRUE, *(op.le(edge, point) for edge in sums[1:-1]), op.FALSE]
+    choice = Choice(main.total, taken, rounds)
+    if boost is None:
+        return choice
+    above = choice.per_round(lambda branch: contests[branch].size, op.ONE)
+    below = choice.per_round(lambda branch: contests[branch].total, op.ONE)
+    below += choice.per_round(lambda branch: contests[branch].boosts[branch], op.ONE)
+    return replace(choice, likelihood=(op.product(above), op.product(below)))

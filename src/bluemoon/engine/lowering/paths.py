@@ -5,19 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from bluemoon.engine.lowering.branches import Alternatives
 from bluemoon.engine.lowering.choice import at_random, choose
 from bluemoon.engine.lowering.effects import effects_of
 from bluemoon.engine.lowering.faults import Faults
-from bluemoon.engine.lowering.watch import DELAY, Watch
-from bluemoon.engine.program import OUTCOME, STEPS, Draws, Program, whole_parameter
+from bluemoon.engine.lowering.watch import DELAY
+from bluemoon.engine.lowering.weighting import Weighting
+from bluemoon.engine.program import OUTCOME, STEPS, Draws, Program, parameter, whole_parameter
+from bluemoon.engine.question import Question
 from bluemoon.model import operators as op
-from bluemoon.model.automata import Model
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.protocols import Outcome
 
-IMPORTANCE, LOW, HIGH = (Variable(name, Type.REAL) for name in ("importance", "low", "high"))
-STEP_LIMIT = whole_parameter(0)
+IMPORTANCE, PEAK, LOW, HIGH = (Variable(name, Type.REAL) for name in ("importance", "peak", "low", "high"))
+STEP_LIMIT, FIRST_HIGH = whole_parameter(0), parameter(1)
 
 
 def first_outcome(reasons: Sequence[tuple[Expr, Outcome]]) -> Expr:
@@ -27,37 +27,42 @@ def first_outcome(reasons: Sequence[tuple[Expr, Outcome]]) -> Expr:
     return outcome
 
 
-def path_program(model: Model, watch: Watch, conditions: Sequence[Expr], importance: Expr | None = None) -> Program:
-    """`conditions` are the user's expressions that the watch reads. With an importance, paths keep to a band."""
-    draws, faults = Draws(), Faults()
-    alternatives = Alternatives(model, skip_loops=not watch.counts_steps)
-    choice = choose(alternatives, lambda branch: branch.amount, at_random(draws))
+def path_program(question: Question, importance: Expr | None = None, weighting: Weighting | None = None) -> Program:
+    """With an importance, paths keep to a band. With a weighting, they follow changed probabilities."""
+    model, watch, draws, faults = question.model, question.watch, Draws(), Faults()
+    choice = choose(
+        question.alternatives, lambda branch: branch.amount, at_random(draws), weighting.boost if weighting else None
+    )
     effects = effects_of(choice, faults)
-    stuck = alternatives.stuck(choice.total)
-    waited = op.substitution({DELAY: op.div(draws.exponential(), choice.total)} if watch.patience else {})
+    stuck = question.alternatives.stuck()
+    exit_rate = weighting.exit_rate(choice.total) if weighting else choice.total
+    delay = op.div(draws.exponential(), exit_rate) if watch.patience else op.ZERO
+    waited = op.substitution({DELAY: delay})
 
     # Whatever can be resumed comes before whatever reads this step's draws, which resuming would repeat.
-    reasons = [
-        (op.or_(*map(faults.undefined, conditions)), Outcome.FAULT),
+    at_once = [
+        (op.or_(*map(faults.undefined, question.conditions())), Outcome.FAULT),
         (watch.holds, Outcome.HIT),
         (watch.fails, Outcome.MISS),
         (faults.in_state(model), Outcome.FAULT),
         (op.and_(stuck, watch.lasting), Outcome.HIT),
         (stuck, Outcome.MISS),
     ]
-    start, step = {OUTCOME: op.ZERO, STEPS: op.ZERO}, {}
+    summary, band, step = {OUTCOME: op.ZERO, STEPS: op.ZERO}, {}, {}
     if importance is not None:
-        reasons += [(op.ge(importance, HIGH), Outcome.UP), (op.lt(importance, LOW), Outcome.DOWN)]
-        start |= {IMPORTANCE: op.ZERO, LOW: op.constant(-math.inf), HIGH: op.constant(math.inf)}
-        step[IMPORTANCE] = importance
-    reasons += [
-        (op.ge(STEPS, STEP_LIMIT), Outcome.CUT),
-        (waited(watch.holds_waiting), Outcome.HIT),
-        (waited(watch.fails_waiting), Outcome.MISS),
-        (effects.fault, Outcome.FAULT),
-    ]
-    step[OUTCOME] = first_outcome(reasons)
+        at_once += [(op.ge(importance, HIGH), Outcome.UP), (op.lt(importance, LOW), Outcome.DOWN)]
+        band = {LOW: op.constant(-math.inf), HIGH: FIRST_HIGH}
+        column, value = (PEAK, op.maximum(importance, PEAK)) if weighting else (IMPORTANCE, importance)
+        summary[column], step[column] = op.constant(-math.inf), value
+    at_once.append((op.ge(STEPS, STEP_LIMIT), Outcome.CUT))
+    waiting = [(waited(watch.holds_waiting), Outcome.HIT), (waited(watch.fails_waiting), Outcome.MISS)]
+    step[OUTCOME] = first_outcome([*at_once, *waiting, (effects.fault, Outcome.FAULT)])
     moved = op.eq(step[OUTCOME], 0)
     changes = {**effects.values, **{column: waited(new) for column, new in watch.step.items()}, STEPS: op.add(STEPS, 1)}
     step |= {column: op.ite(moved, new, column) for column, new in changes.items()}
-    return Program({**start, **watch.start, **model.initial}, step, moved, summary=2)
+    if weighting:
+        outwaited = op.and_(op.not_(op.or_(*(c for c, _ in at_once))), op.or_(*(c for c, _ in waiting)))
+        summary |= weighting.start
+        step |= weighting.step(choice, moved, delay, op.ite(outwaited, watch.patience or op.ZERO, 0))
+    start = {**summary, **band, **watch.start, **model.initial}
+    return Program({**start, **{column: op.ZERO for column in step if column not in start}}, step, moved, len(summary))

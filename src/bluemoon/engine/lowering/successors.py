@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from bluemoon.engine.lowering.branches import Alternatives
-from bluemoon.engine.lowering.choice import by_number, choose, total_weight
+from bluemoon.engine.lowering.choice import by_number, choose
 from bluemoon.engine.lowering.effects import effects_of
 from bluemoon.engine.lowering.faults import Faults
 from bluemoon.engine.lowering.paths import first_outcome
+from bluemoon.engine.lowering.watch import Reach
 from bluemoon.engine.program import MOST_STEPS, OUTCOME, Program
 from bluemoon.engine.question import Question
 from bluemoon.model import operators as op
@@ -20,10 +20,9 @@ WEIGHT, COUNT, TOTAL = (Variable(name, Type.REAL) for name in ("weight", "count"
 GOAL, AVOID = Variable("goal", Type.BOOL), Variable("avoid", Type.BOOL)
 
 
-def successor_program(question: Question) -> Program:
+def successor_program(question: Question, reach: Reach) -> Program:
     """Bounds are left out: the graph is that of the property without its deadline."""
-    model, reach, faults = question.model, question.reach, Faults()
-    alternatives = Alternatives(model, skip_loops=not question.watch.counts_steps)
+    model, alternatives, watch, faults = question.model, question.alternatives, question.watch, Faults()
     choice = choose(alternatives, lambda branch: op.ite(op.gt(branch.amount, 0), 1.0, 0.0), by_number(NUMBER))
     effects = effects_of(choice, faults)
     goal, avoid = op.and_(reach.started, reach.goal), op.and_(reach.started, op.not_(reach.stay))
@@ -43,12 +42,12 @@ def successor_program(question: Question) -> Program:
         WEIGHT: op.product(weights),
         # A deadlock stays where it is, but lets X count a step.
         COUNT: op.ite(ends, 0, op.maximum(choice.total, 1)),
-        TOTAL: total_weight(alternatives, lambda branch: branch.amount),
+        TOTAL: alternatives.total_weight(),
         GOAL: goal,
         AVOID: avoid,
     }
     step = own | {variable: op.ite(moved, new, variable) for variable, new in effects.values.items()}
     start = {**dict.fromkeys([*own, NUMBER], op.ZERO), **model.initial}
-    if reach.skip:
-        start[reach.skipped], step[reach.skipped] = op.ZERO, question.watch.step[reach.skipped]
+    for column in watch.memory:
+        start[column], step[column] = watch.start[column], watch.step[column]
     return Program(start, step, op.FALSE, summary=len(start))

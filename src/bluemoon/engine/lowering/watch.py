@@ -29,9 +29,11 @@ class Watch:
     holds_waiting: Expr = op.FALSE
     fails_waiting: Expr = op.FALSE
     patience: Expr | None = None  # None if time is never read
+    time_scale: float = 0.0  # the longest time that the property names
     counts_steps: bool = True
     start: Mapping[Variable, Expr] = field(default_factory=dict)
     step: Mapping[Variable, Expr] = field(default_factory=dict)
+    memory: tuple[Variable, ...] = ()  # the columns that tell states of the graph apart
 
     def negated(self) -> Watch:
         return replace(
@@ -74,7 +76,7 @@ class Reach:
 
     @property
     def opens_late(self) -> bool:
-        return any(map(_opens_late, self.bounds))
+        return any(bound.opens_late for bound in self.bounds)
 
     def meter(self, bound: Bound) -> Expr:
         return self.elapsed if bound.unit == "time" else op.sub(STEPS, self.skip)
@@ -87,10 +89,13 @@ class Reach:
         watch = Watch(
             holds=holds,
             fails=op.and_(self.started, op.not_(holds), op.or_(op.not_(self.stay), *last_chance)),
-            lasting=op.and_(self.goal, op.or_(self.stay, at_once), op.constant(not any(map(_is_empty, self.bounds)))),
+            lasting=op.and_(
+                self.goal, op.or_(self.stay, at_once), op.constant(not any(b.is_empty for b in self.bounds))
+            ),
             counts_steps=self.skip > 0 or any(bound.unit == "steps" for bound in self.bounds),
             start={self.skipped: op.ZERO} if self.skip else {},
             step={self.skipped: op.minimum(op.add(self.skipped, 1), self.skip)} if self.skip else {},
+            memory=(self.skipped,) if self.skip else (),
         )
         for bound in self.bounds:
             if bound.unit == "time":
@@ -100,7 +105,7 @@ class Reach:
 
     def _timed(self, watch: Watch, bound: Bound, other_bounds: Expr) -> Watch:
         # A goal state that is occupied when the window opens counts, as in CSL.
-        early = op.and_(self.started, self.goal, other_bounds, op.constant(_opens_late(bound) and not _is_empty(bound)))
+        early = op.and_(self.started, self.goal, other_bounds, op.constant(bound.opens_late and not bound.is_empty))
         holds = op.and_(early, self._opened(bound, DELAY))
         left = op.sub(op.ite(early, bound.lower, bound.upper), self.elapsed)
         return replace(
@@ -108,12 +113,13 @@ class Reach:
             holds_waiting=holds,
             fails_waiting=op.and_(self.started, op.not_(holds), self._closed(bound, DELAY)),
             patience=op.ite(self.started, left, math.inf),
+            time_scale=bound.upper if math.isfinite(bound.upper) else bound.lower,
             start={**watch.start, self.elapsed: op.ZERO},
             step={**watch.step, self.elapsed: op.ite(self.started, op.add(self.elapsed, DELAY), 0)},
         )
 
     def _opened(self, bound: Bound, ahead: Expr = op.ZERO) -> Expr:
-        if not _opens_late(bound):
+        if not bound.opens_late:
             return op.TRUE
         return (op.gt if bound.lower_open else op.ge)(op.add(self.meter(bound), ahead), _end(bound, bound.lower))
 
@@ -125,11 +131,3 @@ class Reach:
 
 def _end(bound: Bound, value: float) -> float:
     return value if bound.unit == "time" else int(min(value, MOST_STEPS + 2))
-
-
-def _opens_late(bound: Bound) -> bool:
-    return bound.lower > 0 or bound.lower_open
-
-
-def _is_empty(bound: Bound) -> bool:
-    return bound.lower > bound.upper or (bound.lower == bound.upper and (bound.lower_open or bound.upper_open))

@@ -1,0 +1,1 @@
+"""Private. Monitors for nested temporal formulas."""

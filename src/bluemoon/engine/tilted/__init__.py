@@ -1,0 +1,1 @@
+"""Private. Paths under changed probabilities: the family that cross-entropy learns in."""
