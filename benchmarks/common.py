@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import time
+import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import bluemoon
+from bluemoon.checking.problem import ModelProblem
+from bluemoon.engine.question import Question
+from bluemoon.protocols import Job, Plain
+from bluemoon.readers.study import Study
 
 EXAMPLES = Path(bluemoon.__file__).parent / "examples"
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "cases"
@@ -20,6 +27,33 @@ def best_rate(work: Callable[[], float], repeats: int = 3) -> float:
         started = time.perf_counter()
         rates.append(work() / (time.perf_counter() - started))
     return max(rates)
+
+
+def shared_cases(suite: str) -> dict[str, dict[str, Any]]:
+    if not SHARED.is_dir():
+        raise SystemExit("This benchmark needs the cases in ../shared.")
+    return tomllib.loads((SHARED / f"{suite}.toml").read_text())
+
+
+def problem_for(model: Path, property: str, constants: dict[str, Any]) -> ModelProblem:
+    study = Study(model)
+    instance = study.instantiate(constants)
+    return ModelProblem(Question.of(instance.model, instance.property(study.select([property])[0])), None, None)
+
+
+def steps_a_second(paths: Plain) -> float:
+    """On one core, in batches of about a million steps."""
+    probe = Job(np.random.default_rng(1))
+    paths.sample(256, probe)
+    count = min(max(256 * 10**6 // (probe.steps + 1), 256), 1 << 15)
+
+    def work() -> float:
+        job = Job(np.random.default_rng(1))
+        while job.work < 0.2:
+            paths.sample(count, job)
+        return job.steps
+
+    return best_rate(work)
 
 
 def rebop_rate() -> float:

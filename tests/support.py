@@ -102,3 +102,9 @@ def exact_probability(text, property, **constants):
         values = np.linalg.matrix_power(jumps(matrix) * stay[:, None], int(lower)) @ values
     value = (np.linalg.matrix_power(jumps(matrix), reach.skip) @ values)[0]
     return 1 - value if reach.negated else value
+
+
+def assert_mean(values, samples, exact):
+    values = np.concatenate([values * np.exp(samples.log_unit), np.zeros(samples.count - len(values))])
+    assert abs(values.mean() - exact) <= Z * values.std() / np.sqrt(samples.count)
+    assert Z * values.std() / np.sqrt(samples.count) < 0.06 * exact

@@ -128,7 +128,7 @@ def test_common_patterns_need_only_small_tables(path):
     assert len(build_automaton(Progression(question(LETTERS, f"P=? [ {path} ]").property.formula)).stages) < 12
 
 
-METHODS = ["monte-carlo", "restart", "fixed-effort", "fixed-success", "auto"]
+METHODS = ["monte-carlo", "restart", "fixed-effort", "fixed-success", "cross-entropy", "auto"]
 COINS = "dtmc module M x : [0..2]; [] true -> 0.6 : (x'=0) + 0.3 : (x'=1) + 0.1 : (x'=2); endmodule"
 COINS += " formula a = x=1; formula b = x=2;"
 SWITCH = "ctmc module M x : [0..2]; [] x=0 -> 1 : (x'=1); [] x=1 -> 2 : (x'=2); endmodule"

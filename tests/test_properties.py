@@ -22,7 +22,7 @@ PATHS = [
 
 @pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
 @pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("method", ["monte-carlo", "restart"])
+@pytest.mark.parametrize("method", ["monte-carlo", "restart", "cross-entropy"])
 def test_path_formulas(write, kind, path, method):
     text, property = WALK.format(kind=kind), f"P=? [ {path} ]"
     assert_holds(write(text), property, exact_probability(text, property), rel_error=0.03, method=method)

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import EXAMPLES, Z, assert_holds, exact_probability, job, load, question
+from support import EXAMPLES, assert_holds, assert_mean, exact_probability, job, load, question
 
 import bluemoon as bm
 from bluemoon.engine.process import ModelProcess
@@ -43,12 +43,6 @@ def process_for(text, property, importance, step_limit=1000):
     study, instance = load(text)
     asked = Question.of(instance.model, instance.property(study.select([property])[0]))
     return ModelProcess(asked, instance.number("test", importance), step_limit)
-
-
-def assert_mean(values, samples, exact):
-    values = np.concatenate([values * np.exp(samples.log_unit), np.zeros(samples.count - len(values))])
-    assert abs(values.mean() - exact) <= Z * values.std() / np.sqrt(samples.count)
-    assert Z * values.std() / np.sqrt(samples.count) < 0.06 * exact
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -134,7 +128,7 @@ def test_the_search_for_levels_ends_when_the_target_is_out_of_reach(rule):
     assert not find_ladder(ModelProcess(asked, op.real(asked.model.variables[0]), 1000), rule, 0.2, job()).reached
 
 
-@pytest.mark.parametrize("method", [*METHODS, "monte-carlo", "auto"])
+@pytest.mark.parametrize("method", [*METHODS, "monte-carlo", "cross-entropy", "auto"])
 def test_one_seed_gives_one_answer_on_any_number_of_workers(method):
     def answer(workers, seed=7):
         result = bm.check(

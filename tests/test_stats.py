@@ -8,7 +8,7 @@ from support import FALSE_ALARM
 from bluemoon.protocols import Samples
 from bluemoon.stats.binomial import ConfidenceSequence, Counts, FixedHits, clopper_pearson, hits_for
 from bluemoon.stats.estimate import Aim
-from bluemoon.stats.weighted import WeightedMean
+from bluemoon.stats.weighted import Background, WeightedMean
 
 AIM = Aim(0.1, 0.95)
 
@@ -71,11 +71,11 @@ def test_weighted_means_cover_for_skewed_samples():
     def draw():
         return weighted(rng.exponential(size=2000) * (rng.random(2000) < 0.05), np.log(1e-290))
 
-    assert_covers([stopped(WeightedMean(AIM, lambda: 1.0), draw) for _ in range(1000)], 0.05e-290)
+    assert_covers([stopped(WeightedMean(AIM, Background()), draw) for _ in range(1000)], 0.05e-290)
 
 
 def test_batches_in_different_units_merge_exactly():
-    values, whole, parts = np.random.default_rng(1).random(1000) / 100, *(WeightedMean(AIM, lambda: 1.0) for _ in "ab")
+    values, whole, parts = np.random.default_rng(1).random(1000) / 100, *(WeightedMean(AIM, Background()) for _ in "ab")
     whole.add(weighted(values))
     for part, unit in zip(np.split(values, 4), [1e-5, 1.0, 1e-90, 1e3], strict=True):
         parts.add(weighted(part / unit, np.log(unit)))
@@ -83,7 +83,7 @@ def test_batches_in_different_units_merge_exactly():
 
 
 def test_equal_samples_do_not_give_an_interval_of_no_width():
-    tally = WeightedMean(AIM, lambda: 1.0)
+    tally = WeightedMean(AIM, Background())
     tally.add(weighted(np.full(1000, 1e-9)))
     estimate = tally.estimate()
     assert estimate.converged and estimate.low < 0.998e-9 and estimate.diagnostics["tail_index"] == 0
@@ -91,6 +91,24 @@ def test_equal_samples_do_not_give_an_interval_of_no_width():
 
 def test_a_heavy_tail_is_not_called_converged():
     rng = np.random.default_rng(1)
-    estimate = stopped(WeightedMean(AIM, lambda: 1e-3), lambda: weighted(1e-9 * rng.random(5000) ** -0.95), 20)
+    estimate = stopped(
+        WeightedMean(AIM, Background(ceiling=lambda: 1e-3)), lambda: weighted(1e-9 * rng.random(5000) ** -0.95), 20
+    )
     assert not estimate.converged and "cannot be trusted" in estimate.warnings[0]
     assert estimate.low < 2e-8 < estimate.high
+
+
+def steady(background):
+    tally = WeightedMean(AIM, background)
+    tally.add(weighted(np.random.default_rng(1).uniform(0.5e-9, 1.5e-9, 1000)))
+    return tally.estimate()
+
+
+def test_healthy_samples_below_a_known_floor_are_not_trusted():
+    estimate = steady(Background(log_floor=np.log(2e-9), floor_source="another run"))
+    assert not estimate.converged and "another run puts the probability at 2e-09 or more" in estimate.warnings[0]
+
+
+def test_ways_to_fail_that_the_run_could_not_meet_widen_the_interval():
+    estimate = steady(Background(log_masses=np.log([1e-9, 5e-10]), log_weights=np.log([1e-9, 1e-3])))
+    assert not estimate.converged and estimate.high > 1.5e-9 and "too short" in estimate.warnings[0]

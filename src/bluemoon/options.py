@@ -13,9 +13,12 @@ from typing import Any
 from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
 
 SPLITTING_METHODS = ("restart", "fixed-effort", "fixed-success")
-METHODS = ("auto", "monte-carlo", *SPLITTING_METHODS)
+METHODS = ("auto", "monte-carlo", *SPLITTING_METHODS, "cross-entropy")
 LEVEL_RULES = ("expected-success", "sequential")
 COMPOSITIONS = ("sum", "max", "product")
+STARTS = ("auto", "multilevel", "equal", "optimistic", "pessimistic")
+SMOOTHINGS = ("prior", "unseen", "nominal", "previous")
+DIVISIONS = ("auto", "none")
 _MOST_WORKERS = 1024
 
 
@@ -29,6 +32,9 @@ class Options:
     levels: str | None = None
     importance: str | None = None
     compose: str | None = None
+    start: str | None = None
+    smoothing: str | None = None
+    division: str | None = None
     rel_error: float = 0.1
     confidence: float = 0.95
     time_limit: float = 300.0
@@ -46,11 +52,14 @@ class Options:
         return cls(**{name: value for name, value in plain.items() if value is not None})
 
     def __post_init__(self) -> None:
-        if self.method in ("cross-entropy", "mixture"):
+        if self.method == "mixture":
             raise UnsupportedError(f"the method '{self.method}' is not supported. Use one of: {', '.join(METHODS)}.")
         check_choice("method", self.method, METHODS)
         check_choice("levels", self.levels, LEVEL_RULES)
         check_choice("compose", self.compose, COMPOSITIONS)
+        check_choice("start", self.start, STARTS)
+        check_choice("smoothing", self.smoothing, SMOOTHINGS)
+        check_choice("division", self.division, DIVISIONS)
         check_between("rel-error", self.rel_error, 0, 1, "0.1 for 10%")
         check_between("confidence", self.confidence, 0, 1, "0.95 for 95%")
         if self.time_limit != math.inf:
@@ -59,12 +68,23 @@ class Options:
         check_whole("workers", self.workers, 1, _MOST_WORKERS)
         if self.importance is not None and self.compose is not None:
             raise InvalidInputError("--compose shapes the derived importance, which --importance replaces. Give one.")
-        if self.method not in ("auto", *SPLITTING_METHODS):
-            self.refuse(f"--method {self.method}", "levels", "importance", "compose")
+        method = self.implied_method
+        user = f"--method {method}" if self.method != "auto" else f"{method}, which your other options select,"
+        if method not in ("auto", *SPLITTING_METHODS):
+            self.refuse(user, "levels")
+        if method not in ("auto", "cross-entropy"):
+            self.refuse(user, "start", "smoothing", "division")
+        if method == "monte-carlo" or self.start not in (None, "auto", "multilevel"):
+            self.refuse(user if self.start is None else f"--start {self.start}", "importance", "compose")
 
     @property
-    def asks_for_splitting(self) -> bool:
-        return any(option is not None for option in (self.levels, self.importance, self.compose))
+    def implied_method(self) -> str:
+        """Under `auto`, an option of one method asks for that method."""
+        if self.method != "auto":
+            return self.method
+        if self.start or self.smoothing or self.division:
+            return "cross-entropy"
+        return "restart" if self.levels or self.compose or self.importance is not None else "auto"
 
     def refuse(self, user: str, *names: str) -> None:
         for name in names:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import enum
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -94,7 +95,7 @@ class KnownAnswer(Exception):
 
 
 class Plain(Protocol):
-    """Unweighted simulation."""
+    """Samples that are one run each."""
 
     def sample(self, count: int, job: Job) -> Samples: ...
 
@@ -111,12 +112,62 @@ class Process(Protocol):
         """
 
 
+@dataclass(frozen=True)
+class Draw:
+    """Samples of a family, as tuning sees them."""
+
+    hits: Array
+    heights: Array  # how near each came to the event
+    log_weights: Array  # true over sampled density
+    bulk: Array  # the share of one unit of effort that keeping each as evidence would take
+    source: Any  # the family's own
+
+
+class Family(Protocol):
+    """Distributions that can stand in for the true one. Parameters and evidence are the family's own types."""
+
+    def nominal(self) -> Any:
+        """The parameters of the true distribution, or next to it."""
+
+    def even(self) -> Sequence[Any]:
+        """Parameters that favour nothing, however unlikely it truly is."""
+
+    def bolder(self, parameters: Any, degree: int) -> Any:
+        """The parameters, made to explore more with each degree from 1 to 5."""
+
+    def random(self, job: Job) -> Any: ...
+
+    def draw(self, parameters: Any, count: int, job: Job) -> Draw: ...
+
+    def evidence(self, draw: Draw, members: Array, level: float, job: Job) -> Any:
+        """These samples, as far as it took them to reach that height, in a form that can be scored and fitted."""
+
+    def log_ratios(self, evidence: Any, parameters: Any, job: Job) -> Array:
+        """The logarithm of each sample's true density over its density under the parameters."""
+
+    def fit(self, pool: Sequence[Any], weights: Sequence[Array], before: Any, smoothing: str, job: Job) -> Any:
+        """The parameters under which the weighted evidence is likeliest. All the weights together sum to one."""
+
+    def refine(self, pool: Sequence[Any], weights: Sequence[Array], before: Any, gain: float, job: Job) -> Any:
+        """More parameters, each worth `gain` in mean log-likelihood; None if there are none such."""
+
+    def sampler(self, parameters: Any, lean: bool) -> Plain:
+        """`lean` says that the run will be long enough to repay some preparation."""
+
+    def describe(self, parameters: Any) -> Mapping[str, Any]: ...
+
+
 class Problem(Protocol):
     """One question, in the forms that methods take. Each form is built when first asked for."""
 
     def plain(self, job: Job) -> Plain: ...
 
     def process(self, job: Job) -> Process: ...
+
+    def family(self, job: Job) -> Family: ...
+
+    def log_floor(self) -> float:
+        """A proved lower bound on the logarithm of the answer, from whatever has been built so far."""
 
     def look_further(self, job: Job) -> bool:
         """Paths were cut off undecided: decide more of them from now on, if that is possible."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 from bluemoon.engine.graph import Explorer
 from bluemoon.engine.process import ModelProcess, PlainPaths
 from bluemoon.engine.program import MOST_STEPS
 from bluemoon.engine.question import Question
+from bluemoon.engine.tilted.family import TiltedPaths
 from bluemoon.importance.compositional import compositional_importance
 from bluemoon.importance.solved import SolvedGraph
 from bluemoon.model.expression import Expr
@@ -19,7 +22,7 @@ _SOLVING = 0.5
 class ModelProblem:
     def __init__(self, question: Question, importance: Expr | None, compose: str | None) -> None:
         self._question = question
-        self._given_importance = importance
+        self._known_importance = importance
         self._compose = compose
         self._step_limit = _FIRST_STEP_LIMIT
         self._explorer: Explorer | None = None
@@ -36,6 +39,13 @@ class ModelProblem:
         importance = self._importance(job)
         return ModelProcess(self._question, importance, self._step_limit)
 
+    def family(self, job: Job) -> TiltedPaths:
+        importance = self._importance(job)
+        return TiltedPaths(self._question, importance, self._step_limit)
+
+    def log_floor(self) -> float:
+        return -math.inf if self._solved is None else self._solved.log_floor
+
     def look_further(self, job: Job) -> bool:
         if self._solved is None and self._explore(_EXPLORING, job) is not None:
             return True
@@ -43,11 +53,12 @@ class ModelProblem:
         return self._step_limit > before
 
     def _importance(self, job: Job) -> Expr:
-        if self._given_importance is not None:
-            return self._given_importance
-        if self._compose is None and (solved := self._explore(_EXPLORING, job)) is not None:
-            return solved.importance(_SOLVING, job)
-        return compositional_importance(self._question, self._compose, job)
+        if self._known_importance is None:
+            if self._compose is None and (solved := self._explore(_EXPLORING, job)) is not None:
+                self._known_importance = solved.importance(_SOLVING, job)
+            else:
+                self._known_importance = compositional_importance(self._question, self._compose, job)
+        return self._known_importance
 
     def _explore(self, allowance: float, job: Job) -> SolvedGraph | None:
         if self._solved is None and (reach := self._question.reach) is not None:

@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bluemoon.options import COMPOSITIONS, LEVEL_RULES, METHODS, Options
+from bluemoon.options import COMPOSITIONS, DIVISIONS, LEVEL_RULES, METHODS, SMOOTHINGS, STARTS, Options
 
 COMMANDS = {
     "check": "estimate the properties of a model",
@@ -39,7 +39,7 @@ def parse_command(words: Sequence[str]) -> argparse.Namespace:
         parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="options to pass on")
         return parser.parse_args(words[1:], top)
     _add_model(parser)
-    _add_splitting(parser)
+    _add_tuning(parser)
     _add_common(parser)
     return parser.parse_intermixed_args(words[1:], top)
 
@@ -57,11 +57,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("-c", "--constants", action="append", default=[], metavar="N=16,M=2", help="N=8:4:16 sweeps 8, 12, 16")
 
 
-def _add_splitting(parser: argparse.ArgumentParser) -> None:
+def _add_tuning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("splitting (no need to set these)").add_argument
     add("--levels", metavar="RULE", help=f"how thresholds are placed: {', '.join(LEVEL_RULES)}")
     add("--importance", metavar="EXPR", help="your own importance function")
     add("--compose", metavar="HOW", help=f"importance by module, joined by {', '.join(COMPOSITIONS)}")
+    add = parser.add_argument_group("cross-entropy (nor these)").add_argument
+    add("--start", metavar="RULE", help=f"how the event is first found: {', '.join(STARTS)}")
+    add("--smoothing", metavar="RULE", help=f"for commands that are rarely seen: {', '.join(SMOOTHINGS)}")
+    add("--division", metavar="RULE", help=f"of commands by state: {', '.join(DIVISIONS)}")
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:

@@ -12,8 +12,7 @@ from bluemoon.engine.kernel import Kernel
 from bluemoon.engine.lowering.successors import AVOID, COUNT, GOAL, LAST_STATE, NUMBER, TOTAL, WEIGHT, successor_program
 from bluemoon.engine.lowering.watch import Reach
 from bluemoon.engine.question import Question
-from bluemoon.model.automata import Move
-from bluemoon.model.expression import Expr, Variable, variables_in
+from bluemoon.model.expression import Variable
 from bluemoon.protocols import Array, Job
 
 _NO_PARAMETERS = np.zeros(1)
@@ -37,33 +36,13 @@ class StateGraph:
         return len(self.hashes)
 
 
-def _relevant_variables(question: Question) -> list[Variable]:
-    """The variables that can influence the verdict. States that agree on them are one state."""
-    relevant: set[Variable] = set()
-    found = set(variables_in(*question.conditions()))
-    while True:
-        relevant |= found
-        read = [expr for move in question.model.moves for expr in _inputs(move, relevant, question.watch.counts_steps)]
-        found = set(variables_in(*read)) - relevant
-        if not found:
-            return [variable for variable in question.model.variables if variable in relevant]
-
-
-def _inputs(move: Move, relevant: set[Variable], always: bool) -> list[Expr]:
-    values = [each.value for edge in move.edges for each in edge.assignments if each.variable in relevant]
-    if not values and not always:
-        return []
-    weights = [destination.probability for edge in move.edges for destination in edge.destinations]
-    return values + weights + [expr for edge in move.edges for expr in (edge.guard, edge.rate) if expr is not None]
-
-
 class Explorer:
     """A breadth-first search that can be taken up again with a larger allowance."""
 
     def __init__(self, question: Question, reach: Reach, job: Job) -> None:
         program = successor_program(question, reach)
         self._kernel = Kernel(program, question.explain_fault)
-        self._key = [*_relevant_variables(question), *question.watch.memory]
+        self._key = [*question.relevant_variables(), *question.watch.memory]
         self._key_columns = [self._kernel.columns[variable] for variable in self._key]
         self._depth_left = reach.skip + min((b.upper for b in reach.bounds if b.unit == "steps"), default=math.inf)
         self._frontier = np.array([[float(value.payload) for value in program.start.values()]])

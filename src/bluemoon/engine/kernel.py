@@ -21,7 +21,7 @@ _CALL_COST, _ROW_COST, _PATH_COST, _OPERATION_COST = 8e-5, 8e-8, 2e-9, 3.5e-11
 
 def _lanes_for(operations: int) -> int:
     """Wide vectors hide the latency of a short step, but spill the registers of a long one."""
-    return 32 if operations < 150 else 16 if operations < 1500 else 8
+    return 32 if operations < 100 else 16 if operations < 600 else 8
 
 
 class Trace(NamedTuple):
@@ -68,9 +68,8 @@ class Kernel:
         """Run new paths. Returns the numbers of those that ended as wanted, in order, and their last rows."""
         rows = np.empty((count, len(self.columns) if whole else self._summary))
         mask = sum(1 << outcome for outcome in {*wanted, Outcome.FAULT})
-        numbers = self._call(count, key, parameters, job, rows, wanted=mask)
-        order = numbers.argsort(kind="stable")
-        numbers, rows = numbers[order], rows.take(order, axis=0)
+        numbers = np.flatnonzero(self._call(count, key, parameters, job, rows, wanted=mask))
+        rows = rows if len(numbers) == count else rows.take(numbers, axis=0)
         faulty = rows[:, self.columns[OUTCOME]] == Outcome.FAULT
         if faulty.any():
             raise self._on_fault(self, self._replay(numbers[faulty][:1], key, parameters, job)[0])
@@ -89,8 +88,8 @@ class Kernel:
         self, numbers: Array, key: int, parameters: Array, job: Job, trace: tuple[Array, Array] | None = None
     ) -> Array:
         rows = np.empty((len(numbers), len(self.columns)))
-        finished = self._call(len(rows), key, parameters, job, rows, numbers=numbers.astype(np.int32), trace=trace)
-        return rows.take(finished.argsort(), axis=0)
+        self._call(len(rows), key, parameters, job, rows, numbers=numbers.astype(np.int32), trace=trace)
+        return rows
 
     def _call(
         self,
@@ -104,7 +103,7 @@ class Kernel:
         numbers: Array | None = None,
         trace: tuple[Array, Array] | None = None,
     ) -> Array:
-        appended, totals = np.empty(count, np.int32), (ctypes.c_int64 * 2)()
+        written, steps = np.zeros(count, bool), ctypes.c_int64()
         self._run(
             count,
             key,
@@ -113,14 +112,14 @@ class Kernel:
             rows.ctypes.data,
             rows.shape[1],
             wanted,
-            appended.ctypes.data,
+            written.ctypes.data,
             *((None, None) if trace is None else (array.ctypes.data for array in trace)),
             parameters.ctypes.data,
             self._table_addresses.ctypes.data,
             ctypes.addressof(job.switch.cell),
-            ctypes.addressof(totals),
+            ctypes.addressof(steps),
         )
         job.switch.check()
-        job.steps += totals[0]
-        job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (totals[0] + count) * self._step_cost
-        return appended[: totals[1]]
+        job.steps += steps.value
+        job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (steps.value + count) * self._step_cost
+        return written

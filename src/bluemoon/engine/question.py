@@ -16,7 +16,8 @@ from bluemoon.engine.program import STEPS, Program
 from bluemoon.errors import BluemoonError, InvalidInputError, UnsupportedError
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Model
-from bluemoon.model.expression import Expr
+from bluemoon.model.expression import Expr, Variable
+from bluemoon.model.influence import influences
 from bluemoon.model.properties import Property, Until, state_formulas
 from bluemoon.protocols import Array
 
@@ -52,6 +53,16 @@ class Question:
 
     def conditions(self) -> list[Expr]:
         return state_formulas(self.property.formula)
+
+    def relevant_variables(self) -> list[Variable]:
+        return influences(self.model, self.conditions(), self.watch.counts_steps)
+
+    def meters(self) -> list[Variable]:
+        """The columns that say how far the property has got."""
+        if not isinstance(self.monitor, Reach):
+            return list(self.watch.memory)
+        elapsed, bounds = self.monitor.elapsed, self.monitor.bounds
+        return [*self.watch.memory, *(STEPS if bound.unit == "steps" else elapsed for bound in bounds)]
 
     def verdict_at_start(self) -> bool | None:
         if isinstance(self.monitor, Progression):

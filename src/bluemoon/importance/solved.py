@@ -1,7 +1,7 @@
 """Importance from the whole state graph: the logarithm of each state's chance to satisfy the property.
 
-That is the ideal importance function. It is computed roughly and only steers the simulation; all that is
-taken from the graph as fact is what can and cannot be reached.
+That is the ideal importance function. It is computed roughly and only steers the simulation. All that is
+taken from the graph as fact is what can be reached, and that the iteration approaches the truth from below.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ _MOST_ENTRIES = 1 << 23
 
 class SolvedGraph:
     def __init__(self, graph: StateGraph, reach: Reach) -> None:
+        self.log_floor = -math.inf  # set with the importance, where its sums are sure to fall short
         self._graph = graph
         self._reach = reach
         self._backward = Backward(len(graph), graph.sources, graph.targets)
@@ -54,7 +55,14 @@ class SolvedGraph:
         bound = next((b for b in self._reach.bounds if b.lower > 0 or math.isfinite(b.upper)), None)
         if bound is not None and (timed := self._over_time(bound, allowance, job)) is not None:
             return timed
-        return op.lookup(_logarithms(self._timeless(bound, allowance, job)), self._number)
+        values = self._timeless(bound, allowance, job)
+        if bound is None:
+            self._set_floor(values[0])
+        return op.lookup(_logarithms(values), self._number)
+
+    def _set_floor(self, scaled: float) -> None:
+        if scaled > 0:
+            self.log_floor = math.log(scaled) - math.log(_ONE) - 1e-6
 
     @cached_property
     def _to_failure(self) -> Array:
@@ -118,9 +126,15 @@ class SolvedGraph:
             if horizon - (passed + 0.5) * width < bound.lower:
                 values, frozen = np.where(graph.avoid, negated * _ONE, values), graph.avoid
             rows.append(self._sweeper.series(values, np.where(frozen, 0.0, pace / fastest), coefficients))
+        self._floor_over_time(bound, rows, slices * width)
         # With no time left most chances are zero, which would drag the whole last slice down.
         rows[0] = np.maximum(rows[0], rows[1] * 0.01)
         return self._interpolated(rows, op.div(op.sub(float(horizon), self._reach.meter(bound)), float(width)))
+
+    def _floor_over_time(self, bound: Bound, rows: list[Array], solved_for: float) -> None:
+        if len(self._reach.bounds) == 1 and not bound.opens_late and not self._reach.skip:
+            overshoots = solved_for > bound.upper * (1 + 1e-12) and not self._reach.negated
+            self._set_floor(rows[-2 if overshoots else -1][0])
 
     def _interpolated(self, rows: list[Array], slices_left: Expr) -> Expr:
         table, last = _logarithms(np.stack(rows, axis=1).ravel()), len(rows) - 1

@@ -39,6 +39,11 @@ class Ladder:
     def reached(self) -> bool:
         return self.log_hit > -math.inf
 
+    @property
+    def work_for_unit_variance(self) -> float:
+        """What splitting costs if the importance is ideal: each level adds as much variance as the next."""
+        return self.work / _EFFORT * 4 * len(self.levels().factors)
+
     def levels(self, boldness: float = 1.0) -> Levels:
         """Factors that keep the expected number of paths the same on every level, or less if not so bold.
 

@@ -1,4 +1,4 @@
-"""Plain Monte Carlo. Its cost grows as 1/p, and its interval holds at any sample size."""
+"""One run a sample. Unweighted, that is plain Monte Carlo: its cost grows as 1/p, and its interval always holds."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ class MonteCarlo:
         return self.plain.sample(count, job)
 
 
-def pilot(plain: Plain, tally: Tally, allowance: float, job: Job) -> MonteCarlo:
+def pilot(sampler: MonteCarlo, tally: Tally, allowance: float, job: Job) -> MonteCarlo:
     """Spends about `allowance` nominal seconds, whatever it sees, so that the tally's count is as good as fixed."""
     started, count = job.work, _FEWEST_PATHS
     while True:
-        tally.add(MonteCarlo(plain, 1.0).draw(count, job))
+        tally.add(sampler.draw(count, job))
         spent = job.work - started
         if spent >= allowance / 2 or tally.is_blocked():
-            return MonteCarlo(plain, spent / tally.count)
+            return MonteCarlo(sampler.plain, spent / tally.count)
         count = int(min(15 * tally.count, (allowance / spent - 1) * tally.count, 8 * _MOST_PATHS))

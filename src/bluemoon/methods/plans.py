@@ -2,68 +2,105 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
+from bluemoon.methods.cross_entropy import CrossEntropy
 from bluemoon.methods.fixed_effort import FixedEffort
 from bluemoon.methods.fixed_success import FixedSuccess
-from bluemoon.methods.levels import find_ladder
+from bluemoon.methods.levels import Ladder, find_ladder
 from bluemoon.methods.monte_carlo import MonteCarlo
 from bluemoon.methods.restart import Restart
 from bluemoon.options import Options
-from bluemoon.protocols import Job, Problem, Sampler
-from bluemoon.stats.binomial import ConfidenceSequence, Counts, FixedHits, hits_for
+from bluemoon.protocols import Job, Problem, Process, Sampler
+from bluemoon.stats.binomial import ConfidenceSequence, Counts, FixedHits
 from bluemoon.stats.estimate import Aim, Tally
-from bluemoon.stats.weighted import WeightedMean
+from bluemoon.stats.weighted import Background, WeightedMean
 
-_TUNING_ALLOWANCE = 20.0  # nominal seconds
-_PLAIN_IS_CHEAP = 0.3
+FULL_ALLOWANCE = 30.0  # nominal seconds of tuning
+_ALLOWANCE_BY_PRECISION = 0.01
 _A_MOMENT = 0.01
+_UNSETTLED = (
+    "The cross-entropy iteration did not settle, and most of its paths miss the event. An estimate can then be "
+    "too low although it looks precise. Compare it with --method restart."
+)
 
 
 @dataclass(frozen=True)
 class Plan:
     method: str
     sampler: Sampler
-    tally: Tally
+    background: Background | None  # None for unweighted trials
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    patience: float = math.inf  # the work after which another plan should be sought
 
 
-@dataclass(frozen=True)
 class Planner:
     """`seen` and `monte_carlo` come from a short plain pilot."""
 
-    problem: Problem
-    options: Options
-    aim: Aim
-    seen: Counts
-    monte_carlo: MonteCarlo
-    job: Job
+    def __init__(
+        self, problem: Problem, options: Options, aim: Aim, seen: Counts, monte_carlo: MonteCarlo, job: Job
+    ) -> None:
+        self.aim = aim
+        self.seen = seen
+        self.monte_carlo = monte_carlo
+        self.job = job
+        self.problem = problem
+        self._options = options
+        self._ladder = Ladder()
 
-    def plan(self) -> Plan:
-        method = self.options.method
-        if method == "auto":
-            method = "monte-carlo" if self._plain_is_cheap() and not self.options.asks_for_splitting else "restart"
-        return self._plain() if method == "monte-carlo" else self._splitting(method)
-
-    def _plain_is_cheap(self) -> bool:
-        expected = max(self.seen.hits / self.seen.count, self.aim.threshold or 0.0)
-        hits = 20 if self.aim.threshold else hits_for(self.aim, self.seen.cautious_minimum())
-        return expected > 0.05 or (expected > 0 and hits / expected * self.monte_carlo.work_per_path < _PLAIN_IS_CHEAP)
-
-    def _plain(self) -> Plan:
+    def tally(self, plan: Plan) -> Tally:
+        if plan.background is not None:
+            return WeightedMean(self.aim, plan.background)
         if self.aim.threshold is not None:
-            return Plan("monte-carlo", self.monte_carlo, ConfidenceSequence(self.aim))
+            return ConfidenceSequence(self.aim)
         # A moment's work costs the user nothing, and tells 0.99999 from 0.97.
-        free_trials = _A_MOMENT / self.monte_carlo.work_per_path
-        return Plan("monte-carlo", self.monte_carlo, FixedHits(self.aim, self.seen.cautious_minimum(), free_trials))
+        return FixedHits(self.aim, self.seen.cautious_minimum(), _A_MOMENT / self.monte_carlo.work_per_path)
 
-    def _splitting(self, method: str) -> Plan:
-        process, rule = self.problem.process(self.job), self.options.levels or "expected-success"
-        ladder = find_ladder(process, rule, _TUNING_ALLOWANCE, self.job)
+    def plain(self) -> Plan:
+        return Plan("monte-carlo", self.monte_carlo, None)
+
+    def ladder(self, allowance: float) -> Ladder:
+        if not self._ladder.reached:
+            self._ladder = find_ladder(self._process, self._options.levels or "expected-success", allowance, self.job)
+        return self._ladder
+
+    def splitting(self, method: str, allowance: float) -> Plan:
+        ladder = self.ladder(allowance)
         sampler: Sampler
         if method == "restart":
-            sampler = Restart.tune(process, ladder, self.job)
+            sampler = Restart.tune(self._process, ladder, self.job)
         elif method == "fixed-effort":
-            sampler = FixedEffort.tune(process, ladder.levels(), weighted=rule == "expected-success")
+            sampler = FixedEffort.tune(self._process, ladder.levels(), weighted=self._options.levels != "sequential")
         else:
-            sampler = FixedSuccess.tune(process, ladder.levels())
-        return Plan(method, sampler, WeightedMean(self.aim, self.seen.ceiling, dominates=True))
+            sampler = FixedSuccess.tune(self._process, ladder.levels())
+        facts = {"levels": len(ladder.levels().factors)}
+        return Plan(method, sampler, replace(self._background(), dominates=True), facts)
+
+    def cross_entropy(self, allowance: float) -> Plan | None:
+        tuned = self._learner.tune(max(allowance, min(_ALLOWANCE_BY_PRECISION / self.aim.rel_error, FULL_ALLOWANCE)))
+        if tuned is None:
+            return None
+        # Tuning looked for lesser ways to fail only as far as the asked precision needs.
+        reach = self.aim.rel_error / 2 if self.aim.threshold is None else 0.002
+        background = replace(
+            self._background(), least_reach=reach, log_masses=tuned.log_masses, log_weights=tuned.log_weights
+        )
+        return Plan("cross-entropy", tuned.sampler, background, tuned.facts, (_UNSETTLED,) * tuned.is_suspect)
+
+    @cached_property
+    def _process(self) -> Process:
+        return self.problem.process(self.job)
+
+    @cached_property
+    def _learner(self) -> CrossEntropy:
+        options, family = self._options, self.problem.family(self.job)
+        rules = options.start or "auto", options.smoothing or "prior", options.division != "none"
+        return CrossEntropy(family, self.aim, self.job, *rules)
+
+    def _background(self) -> Background:
+        source = "a calculation on the state graph"
+        return Background(ceiling=self.seen.ceiling, log_floor=self.problem.log_floor(), floor_source=source)

@@ -17,7 +17,7 @@ from bluemoon.methods.stages import rows_at_once
 from bluemoon.protocols import Array, Job, Outcome, Process, Samples
 
 _MOST_BATCH_WORK = 1.0  # nominal seconds
-_SURVIVORS_IN_A_BATCH = 100
+_HITS_IN_A_BATCH = 100
 _MOST_ROOTS = 1 << 18
 _FINE_FACTOR = 4
 ROOT, LEVEL, BIRTH, COPIES = range(4)
@@ -56,9 +56,9 @@ class Restart:
                 boldness *= 0.85
                 continue
             # A batch takes as many rounds as its longest-lived path, so few large batches beat many small ones.
-            wanted = _SURVIVORS_IN_A_BATCH * trial.levels.factors[0] * len(trial.levels.factors)
-            affordable = count * _MOST_BATCH_WORK / (job.work - started)
-            return replace(trial, batch_size=int(max(min(wanted, affordable, _MOST_ROOTS), count)))
+            roots_a_hit, work_a_root = trial.levels.factors[0] * len(trial.levels.factors), (job.work - started) / count
+            size = max(min(_HITS_IN_A_BATCH * roots_a_hit, _MOST_BATCH_WORK / work_a_root, _MOST_ROOTS), count)
+            return replace(trial, batch_size=int(size))
 
     def draw(self, count: int, job: Job, deadline: float = math.inf) -> Samples:
         job.runs += count

@@ -25,6 +25,9 @@ def describe(result: Result) -> str:
         lines.append(f"  {verdict}{figures(result)} with {100 * result.confidence:g}% confidence ({result.guarantee})")
         effort = f"{_count(result.runs)} runs, {_count(result.steps)} steps, {result.seconds:.2f} s"
         lines.append(f"  {result.method}: {effort}, seed {result.seed}")
+        if "choice" in result.diagnostics:
+            choice = f"chosen because {result.diagnostics['choice']}"
+            lines.append(textwrap.fill(choice, _WIDTH, initial_indent="  ", subsequent_indent="    "))
     notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
     for note in [*notes, *result.warnings]:
         lines.append(textwrap.fill(note, _WIDTH, initial_indent="  ! ", subsequent_indent="    "))

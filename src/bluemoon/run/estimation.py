@@ -5,8 +5,10 @@ from __future__ import annotations
 import itertools
 import threading
 from contextlib import closing
+from dataclasses import replace
 
 from bluemoon.methods import monte_carlo
+from bluemoon.methods.auto import Chooser
 from bluemoon.methods.plans import Plan, Planner
 from bluemoon.options import Options
 from bluemoon.protocols import KnownAnswer, Problem
@@ -14,6 +16,7 @@ from bluemoon.run.control import Control
 from bluemoon.run.driver import batches, job_for
 from bluemoon.stats.binomial import Counts
 from bluemoon.stats.estimate import Aim, Estimate, Tally
+from bluemoon.stats.weighted import WeightedMean
 
 _PILOT_WORK = 0.008  # nominal seconds
 
@@ -26,8 +29,10 @@ class Estimation:
         self._control = control
         self._tuning = job_for(options.seed, (0,), control.switch())
         self._runs = self._steps = 0
-        self._tallies: list[tuple[str, Tally]] = []
+        self._tallies: list[tuple[Plan, Tally]] = []
+        self._set_aside: list[tuple[Plan, WeightedMean]] = []
         self._proved: Estimate | None = None
+        self._streams = itertools.count(1)
         self._lock = threading.Lock()
 
     @property
@@ -40,9 +45,8 @@ class Estimation:
 
     def run(self) -> None:
         try:
-            for stream in itertools.count(1):
-                if self._attempt(stream):
-                    return
+            while not self._attempt():
+                pass
         except KnownAnswer as known:
             value = known.value
             self._proved = Estimate(value, value, value, "exact", True, diagnostics={"proof": known.reason})
@@ -52,32 +56,60 @@ class Estimation:
         if self._proved is not None:
             return "analysis", self._proved
         with self._lock:
-            found = [(method, tally.estimate()) for method, tally in reversed(self._tallies)]
+            found = [(plan.method, _annotated(tally.estimate(), plan)) for plan, tally in reversed(self._tallies)]
+        found += [
+            (plan.method, tally.estimate("it comes from a run that was set aside"))
+            for plan, tally in self._set_aside[::-1]
+        ]
         found.append(("monte-carlo", Counts(self._aim).estimate()))
-        return min(found, key=lambda each: (not each[1].converged, not each[1].observed, each[1].high - each[1].low))
+        return min(found, key=lambda each: _vagueness(each[1]))
 
-    def _attempt(self, stream: int) -> bool:
+    def _attempt(self) -> bool:
         """False if undecided paths stood in the way and the problem now looks further."""
         problem, job, seen = self._problem, self._tuning, Counts(self._aim)
-        self._tallies.append(("monte-carlo", seen))
-        plain = monte_carlo.pilot(problem.plain(job), seen, _PILOT_WORK, job)
+        plain = monte_carlo.MonteCarlo(problem.plain(job), 1.0)
+        self._tallies.append((Plan("monte-carlo", plain, None), seen))
+        plain = monte_carlo.pilot(plain, seen, _PILOT_WORK, job)
         if seen.is_blocked() and problem.look_further(job):
             return False
-        return self._sample(Planner(problem, self._options, self._aim, seen, plain, job).plan(), stream)
+        planner = Planner(problem, self._options, self._aim, seen, plain, job)
+        chooser = Chooser(planner, lambda plan, tally: self._set_aside.append((plan, tally)))
+        for plan in chooser.plans(self._options.implied_method):
+            tally = planner.tally(plan)
+            if (finished := self._sample(plan, tally)) is not None:
+                return finished
+            assert isinstance(tally, WeightedMean)
+            self._tallies.pop()
+            chooser.learn(plan, tally)
+        return True
 
-    def _sample(self, plan: Plan, stream: int) -> bool:
-        options, can_look_further = self._options, True
-        self._tallies.append((plan.method, plan.tally))
-        with closing(batches(plan.sampler, options.seed, stream, options.workers, self._control.switch())) as drawn:
+    def _sample(self, plan: Plan, tally: Tally) -> bool | None:
+        """As `_attempt`, or None if the plan ran out of patience."""
+        options, can_look_further, work = self._options, True, 0.0
+        self._tallies.append((plan, tally))
+        stream, switch = next(self._streams), self._control.switch()
+        with closing(batches(plan.sampler, options.seed, stream, options.workers, switch)) as drawn:
             for samples, job in drawn:
                 with self._lock:
-                    plan.tally.add(samples)
+                    tally.add(samples)
                 self._runs += job.runs
                 self._steps += job.steps
-                if plan.tally.is_done():
-                    break
-                if can_look_further and plan.tally.is_blocked():
+                work += job.work
+                if tally.is_done():
+                    return True
+                if can_look_further and tally.is_blocked():
                     if self._problem.look_further(self._tuning):
                         return False
                     can_look_further = False
-        return True
+                if work > plan.patience:
+                    break
+        return None
+
+
+def _annotated(estimate: Estimate, plan: Plan) -> Estimate:
+    return replace(estimate, warnings=estimate.warnings + plan.warnings, diagnostics=estimate.diagnostics | plan.facts)
+
+
+def _vagueness(estimate: Estimate) -> tuple[bool, bool, float, float]:
+    hits = estimate.diagnostics.get("effective_sample_size", 0.0)
+    return not estimate.converged, not estimate.observed, float(f"{estimate.high - estimate.low:.0e}"), -hits

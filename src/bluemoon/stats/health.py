@@ -13,6 +13,7 @@ KEPT_LARGEST = 512
 FEWEST_EFFECTIVE = 100
 _LARGEST_SHARE = 0.05
 _HEAVY_TAIL = 0.7
+_DOUBTFUL_TAIL, _ENOUGH_FOR_DOUBT = 0.5, 1000
 
 
 def tail_index(largest: Array, effective_size: float) -> float:
@@ -37,7 +38,7 @@ class Health:
             found.append(f"it rests on the equivalent of only {self.effective_sample_size:.0f} hit(s)")
         if self.largest_share > _LARGEST_SHARE:
             found.append(f"a single sample makes up {self.largest_share:.0%} of it")
-        if self.tail_index > _HEAVY_TAIL:
+        if self.tail_index > (_HEAVY_TAIL if self.effective_sample_size >= _ENOUGH_FOR_DOUBT else _DOUBTFUL_TAIL):
             found.append(
                 f"the weights have a heavy tail (index {self.tail_index:.2f}), so likelier ways to fail may be unseen"
             )

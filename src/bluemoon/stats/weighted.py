@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from bluemoon.protocols import Samples
+from bluemoon.protocols import Array, Samples
 from bluemoon.stats.binomial import fixed_count_interval
 from bluemoon.stats.estimate import Aim, Estimate, undecided_warning
 from bluemoon.stats.health import KEPT_LARGEST, Health, tail_index
@@ -20,17 +20,28 @@ _LOG_SMALLEST = math.log(sys.float_info.min) + 1
 _NORMAL_SHARE = 0.75
 
 
+@dataclass(frozen=True, kw_only=True)
+class Background:
+    """What is known apart from the samples."""
+
+    ceiling: Callable[[], float] = lambda: 1.0  # a valid upper bound
+    # Whether a sample is positive at least as often as the event happens, which gives another such bound.
+    dominates: bool = False
+    least_reach: float = 0.0  # the relative half-width below which the samples' word is not taken
+    log_floor: float = -math.inf
+    floor_source: str = ""
+    # Samples of the event from elsewhere: the probability that each stands for, and what it would weigh here.
+    log_masses: Array = field(default_factory=lambda: np.zeros(0))
+    log_weights: Array = field(default_factory=lambda: np.zeros(0))
+
+
 class WeightedMean:
-    """Estimates a probability. `ceiling` gives a valid upper bound from elsewhere.
+    """Estimates a probability."""
 
-    If `dominates`, a sample is positive at least as often as the event happens, which gives another such bound.
-    """
-
-    def __init__(self, aim: Aim, ceiling: Callable[[], float], dominates: bool = False) -> None:
+    def __init__(self, aim: Aim, background: Background) -> None:
         self.aim = aim
         self.count = 0
-        self._ceiling = ceiling
-        self._dominates = dominates
+        self._background = background
         self._positive = 0
         self._log_unit = -math.inf
         self._decided, self._possible = Moments(), Moments()
@@ -76,7 +87,7 @@ class WeightedMean:
         cut = self._possible.mean - self._decided.mean
         return self._possible.effective_size >= 4 and cut > 0.1 * self.aim.rel_error * self._decided.mean
 
-    def estimate(self) -> Estimate:
+    def estimate(self, doubt: str | None = None) -> Estimate:
         undecided = self._absolute(self._possible.mean - self._decided.mean)
         warnings = undecided_warning(undecided)
         if not len(self._largest):
@@ -87,7 +98,15 @@ class WeightedMean:
             self._end(self._decided, -1),
             self._end(self._possible, 1),
         )
-        if complaints := health.complaints():
+        complaints, diagnostics = health.complaints(), asdict(health) | self._variance_checks()
+        if (unseen := self._unseen(high - value)) > (high - value) / 2:
+            warnings += (f"Tuning met ways to fail worth {unseen:.2g} that this run was too short to meet.",)
+        high = min(high + unseen, 1.0)
+        if math.log(max(high, 5e-324)) < self._background.log_floor:
+            floor = math.exp(self._background.log_floor)
+            complaints.append(f"{self._background.floor_source} puts the probability at {floor:.3g} or more")
+        complaints += [doubt] if doubt else []
+        if complaints:
             warnings += (
                 f"The estimate cannot be trusted: {'; '.join(complaints)}. Taken at face value it would lie in "
                 f"[{low:.3g}, {high:.3g}]; the interval given is what holds regardless.",
@@ -98,9 +117,19 @@ class WeightedMean:
             digits = self.log_mean / math.log(10)
             warnings += (f"The estimate is about 1e{digits:.0f}, which is too small for a floating-point number.",)
             high = max(high, math.exp(_LOG_SMALLEST))
-            return Estimate(0.0, 0.0, high, "asymptotic", not complaints, True, undecided, warnings, asdict(health))
+            return Estimate(0.0, 0.0, high, "asymptotic", not complaints, True, undecided, warnings, diagnostics)
         converged = not complaints and self.aim.is_met(value, low, high)
-        return Estimate(value, low, high, "asymptotic", converged, True, undecided, warnings, asdict(health))
+        return Estimate(value, low, high, "asymptotic", converged, True, undecided, warnings, diagnostics)
+
+    def _variance_checks(self) -> dict[str, float]:
+        relative_deviation = self.relative_error * math.sqrt(self.count)
+        checks = {"success_share": self._positive / self.count, "relative_deviation": relative_deviation}
+        return {name: value for name, value in checks.items() if math.isfinite(value)}
+
+    def _unseen(self, half_width: float) -> float:
+        """The probability of the paths so heavy that a single one would have moved the estimate out of its interval."""
+        heavy = self._background.log_weights > math.log(max(self.count * half_width, 5e-324))
+        return float(np.exp(np.minimum(self._background.log_masses[heavy], 0)).sum())
 
     def _absolute(self, relative: float) -> float:
         return math.exp(min(math.log(relative) + self._log_unit, 0.0)) if relative > 0 else 0.0
@@ -115,9 +144,12 @@ class WeightedMean:
             z = math.sqrt((1 + 30 / size) * math.log((1 + size / 30) / self.aim.alpha**2))
         # Samples that all agree still leave room for an outcome that none of them met.
         reach = max(z * moments.standard_error / moments.mean, math.log(2 / self.aim.alpha) / self.count)
+        reach = max(reach, self._background.least_reach)
         return self._absolute(moments.mean * math.exp(side * min(reach, 50.0)))
 
     def _valid_bound(self) -> float:
-        if not self._dominates:
-            return self._ceiling()
-        return min(self._ceiling(), fixed_count_interval(0, self._positive, self.count, self.aim.alpha / 2)[1])
+        if not self._background.dominates:
+            return self._background.ceiling()
+        return min(
+            self._background.ceiling(), fixed_count_interval(0, self._positive, self.count, self.aim.alpha / 2)[1]
+        )

@@ -76,7 +76,7 @@ class _Contest:
         self.total, self.boosts = sums[-1], {}
         if boost is not None:
             self.boosts = {branch: boost(branch, weight, self.total) for branch, (_, weight) in weights.items()}
-            sums = running_sums({b: (enabled, op.mul(w, self.boosts[b])) for b, (enabled, w) in weights.items()})
+            sums = running_sums({b: (op.TRUE, op.mul(op.ite(*weights[b], 0), by)) for b, by in self.boosts.items()})
         self.size = sums[-1]
         point = pointer([*earlier_sizes, self.size])
         self._passed = [op.TRUE, *(op.le(edge, point) for edge in sums[1:-1]), op.FALSE]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,8 +11,10 @@ from bluemoon.engine.program import MOST_STEPS, exponent, mantissa
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 
-# A path weighs MANTISSA * exp(LOG_SCALE). Splitting off the exponent is far cheaper than a logarithm a step.
-MANTISSA, LOG_SCALE = Variable("mantissa", Type.REAL), Variable("log_scale", Type.REAL)
+# A path weighs MANTISSA * 2^EXPONENT * exp(DRIFT). Splitting off the exponent is far cheaper than a logarithm.
+MANTISSA, DRIFT = Variable("mantissa", Type.REAL), Variable("drift", Type.REAL)
+_EXPONENT_LIMIT = 1 << 30
+EXPONENT = Variable("exponent", Type.INT, -_EXPONENT_LIMIT, _EXPONENT_LIMIT)
 # The time spent in the previous state, and in the last state if a deadline ended the path there.
 SOJOURN, LAST_SOJOURN = Variable("sojourn", Type.REAL), Variable("last_sojourn", Type.REAL)
 
@@ -38,7 +39,7 @@ class Weighting:
 
     @property
     def start(self) -> dict[Variable, Expr]:
-        return {MANTISSA: op.ONE, LOG_SCALE: op.ZERO}
+        return {MANTISSA: op.ONE, EXPONENT: op.ZERO} | ({DRIFT: op.ZERO} if self.timing else {})
 
     def boost(self, branch: Branch, weight: Expr, rivals: Expr) -> Expr:
         if self.levelling is None:
@@ -51,13 +52,14 @@ class Weighting:
     def step(self, choice: Choice, moved: Expr, delay: Expr, last_delay: Expr) -> dict[Variable, Expr]:
         numbers = {branch: op.constant(number) for number, branch in enumerate(self.factors)}
         records = dict(zip(self.taken, choice.per_round(numbers.__getitem__, op.constant(-1)), strict=False))
-        (above, below), drift, step = choice.likelihood, op.ZERO, {}
+        (above, below), step = choice.likelihood, {}
         if self.timing is not None:
             rate = self.exit_rate(choice.total)
             above, below = op.mul(above, choice.total), op.mul(below, rate)
-            drift = op.mul(op.sub(rate, choice.total), op.ite(moved, delay, last_delay))
-            records[SOJOURN], step[LAST_SOJOURN] = delay, last_delay
+            step[DRIFT] = op.add(DRIFT, op.mul(op.sub(rate, choice.total), op.ite(moved, delay, last_delay)))
+            if self.taken:
+                records[SOJOURN], step[LAST_SOJOURN] = delay, last_delay
         weight = op.ite(moved, op.mul(MANTISSA, op.div(above, below)), MANTISSA)
         step[MANTISSA] = mantissa(weight)
-        step[LOG_SCALE] = op.add(LOG_SCALE, op.add(op.mul(exponent(weight), math.log(2)), drift))
+        step[EXPONENT] = op.maximum(op.minimum(op.add(EXPONENT, exponent(weight)), _EXPONENT_LIMIT), -_EXPONENT_LIMIT)
         return step | {column: op.ite(moved, value, column) for column, value in records.items()}

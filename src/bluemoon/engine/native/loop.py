@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 
 from bluemoon.engine.hashing import GOLDEN
-from bluemoon.engine.native.assembler import Function, Register, module_text
+from bluemoon.engine.native.assembler import Function, Register, literal, module_text
 from bluemoon.engine.native.vectors import VectorCode, element_of, mix
 from bluemoon.engine.program import OUTCOME, Program
 from bluemoon.model.expression import Expr, Table, Type, Variable, postorder
@@ -15,17 +15,17 @@ ARGUMENTS = {
     "count": "i32",  # paths to run
     "key": "i64",  # with a path's number, fixes its random numbers
     "numbers": "ptr",  # int32 number of each path, or null for 0, 1, 2, ...
-    "given": "i32",  # whether `rows` holds the starts, to be advanced in place
-    "rows": "ptr",  # otherwise finished paths are appended here
+    "given": "i32",  # whether `rows` holds the starts
+    "rows": "ptr",  # a finished path is written to its row
     "row_length": "i64",
-    "wanted": "i32",  # a bit for each outcome to append
-    "appended": "ptr",  # int32: which path each appended row is
+    "wanted": "i32",  # a bit for each outcome that is written
+    "written": "ptr",  # a byte for each path, set if it was
     "trace": "ptr",  # rows for every state of every path, or null
     "trace_at": "ptr",  # int64: the next row of `trace` for each path
     "parameters": "ptr",
     "tables": "ptr",
     "stop": "ptr",
-    "totals": "ptr",  # int64: steps taken, rows appended
+    "steps": "ptr",  # int64: how many were taken
 }
 _PATH_STRIDE = 0xD1342543DE82EF95
 
@@ -50,7 +50,7 @@ class LoopBuilder:
         self._path, self._number = code.cell(self._type("i32"), 0), code.cell(self._type("i32"), 0)
         self._stream = code.cell(self._type("i64"), 0)
         self._active, self._done = code.cell("i32", 0), code.cell("i32", (1 << lanes) - 1)
-        self._next, self._steps, self._appended = code.cell("i32", 0), code.cell("i64", 0), code.cell("i64", 0)
+        self._next, self._steps = code.cell("i32", 0), code.cell("i64", 0)
 
     def text(self) -> str:
         code = self._code
@@ -62,8 +62,7 @@ class LoopBuilder:
         self._retire()
         code.jump("refill")
         code.label("exit")
-        for slot, cell in enumerate((self._steps, self._appended)):
-            code.store(code.load("i64", cell), code.address("i64", code.args["totals"], slot))
+        code.store(code.load("i64", self._steps), code.args["steps"])
         return module_text(code, self._row_writer(), self._row_reader())
 
     def _type(self, element: str) -> str:
@@ -135,12 +134,9 @@ class LoopBuilder:
         with code.each_bit(
             code.op("and", code.load("i32", self._done), self._bits(code.op("icmp ne", wanted, 0)))
         ) as lane:
-            path, cursor = code.item("i32", self._path, lane), code.load("i64", self._appended)
-            code.store(path, code.address("i32", code.args["appended"], cursor))
-            code.store(code.op("add", cursor, 1), self._appended)
-            self._write(
-                lane, self._row("rows", code.select(self._is_set("given"), code.cast("zext", path, "i64"), cursor))
-            )
+            path = code.cast("zext", code.item("i32", self._path, lane), "i64")
+            code.store(literal("i8", 1), code.address("i8", code.args["written"], path))
+            self._write(lane, self._row("rows", path))
 
     def _row(self, array: str, index: Register) -> Register:
         code = self._code

@@ -1,0 +1,164 @@
+"""The paths of a model under any tilt."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bluemoon.engine.kernel import Kernel
+from bluemoon.engine.lowering.paths import PEAK, path_program
+from bluemoon.engine.lowering.weighting import DRIFT, EXPONENT, MANTISSA, Weighting
+from bluemoon.engine.monitor.hosted import HostedKernel
+from bluemoon.engine.program import OUTCOME, STEPS, parameter
+from bluemoon.engine.question import Question
+from bluemoon.engine.tilted.decisions import Paths
+from bluemoon.engine.tilted.fitting import Fitter
+from bluemoon.engine.tilted.recording import Recorder
+from bluemoon.engine.tilted.tilt import Division, Tilt
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Variable
+from bluemoon.protocols import Array, Draw, Job, Outcome, Samples
+
+_LEVELLING_SLOT, _FIRST_FACTOR_SLOT = 2, 3
+_FIRST_TUNING_STEPS = 1 << 12
+_ROWS_IN_EVIDENCE = 15_000
+_MOST_PARTS_ADDED = 400
+_DEPTH_A_REFINEMENT = 3
+_CALM = 0.05  # the hurry of a tilt that is as good as none
+_SPEEDS = ((1, _CALM), (1, 8), (1, 128), (1 / 8, _CALM), (1 / 100, 1))  # pace and hurry
+
+
+def _weights(columns: Mapping[Variable, int], rows: Array) -> tuple[Array, Array]:
+    """As a factor, and the logarithm of another."""
+    drift = rows[:, columns[DRIFT]] if DRIFT in columns else 0.0
+    return rows[:, columns[MANTISSA]], rows[:, columns[EXPONENT]] * math.log(2) + drift
+
+
+@dataclass(frozen=True)
+class WeightedPaths:
+    kernel: Kernel | HostedKernel
+    parameters: Array
+
+    def sample(self, count: int, job: Job) -> Samples:
+        numbers, rows = self.kernel.run(count, job.key(), self.parameters, job, (Outcome.HIT, Outcome.CUT))
+        mantissas, scales = _weights(self.kernel.columns, rows)
+        unit = float(scales.max(initial=-1e300))
+        weights = mantissas * np.exp(scales - unit)
+        cut = weights * (rows[:, self.kernel.columns[OUTCOME]] == Outcome.CUT)
+        return Samples(count, numbers, weights - cut, cut, unit)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What it takes to replay the paths of a draw."""
+
+    tilt: Tilt
+    key: int
+    step_limit: int
+    steps: Array
+
+
+class TiltedPaths:
+    """A family. Kernels for tuning also record, level and compute the importance; a lean one only weighs."""
+
+    def __init__(self, question: Question, importance: Expr, step_limit: int) -> None:
+        self._question = question
+        self._importance = importance
+        self._step_limit = step_limit
+        # A bad tilt can make paths endless, so tuning allows only a few times the longest that was useful.
+        self._tuning_limit = min(_FIRST_TUNING_STEPS, step_limit)
+        self._recorder = Recorder(question)
+        self._kernels: dict[tuple[Division, bool], Kernel | HostedKernel] = {}
+
+    def nominal(self) -> Tilt:
+        factors = np.array([1.0] * len(self._recorder.branches) + ([1.0, _CALM] if self._recorder.time_scale else []))
+        return Tilt(Division(len(factors)), factors)
+
+    def even(self) -> list[Tilt]:
+        """Equal probabilities for all that is enabled, at several speeds if there is a deadline."""
+        level = self._with(self.nominal(), np.zeros(len(self._recorder.branches)), levelling=1.0)
+        return [self._timed(level, *speed) for speed in (_SPEEDS if self._recorder.time_scale else _SPEEDS[:1])]
+
+    def bolder(self, parameters: Tilt, degree: int) -> Tilt:
+        return self._timed(replace(parameters, levelling=min(0.01 * 4**degree, 1.0)), 1.0, 4.0**degree)
+
+    def random(self, job: Job) -> Tilt:
+        count = len(self._recorder.branches)
+        return self._with(self.nominal(), job.rng.dirichlet(np.ones(count)) * count)
+
+    def draw(self, parameters: Tilt, count: int, job: Job) -> Draw:
+        kernel, key, limit = self._kernel(parameters.division, recording=True), job.key(), self._tuning_limit
+        rows = kernel.run(count, key, self._arguments(parameters, limit), job)[1]
+        outcome, steps = rows[:, kernel.columns[OUTCOME]], rows[:, kernel.columns[STEPS]]
+        hits = outcome == Outcome.HIT
+        longest = steps[hits].max(initial=0) if (outcome != Outcome.CUT).mean() > 0.5 or parameters.levelling else limit
+        self._tuning_limit = int(min(max(limit, 4 * longest), self._step_limit))
+        heights = rows[:, kernel.columns[PEAK]]
+        run = _Run(parameters, key, limit, steps)
+        mantissas, scales = _weights(kernel.columns, rows)
+        return Draw(hits, heights, np.log(mantissas) + scales, (steps + 1) / _ROWS_IN_EVIDENCE, run)
+
+    def evidence(self, draw: Draw, members: Array, level: float, job: Job) -> Paths:
+        run: _Run = draw.source
+        kernel = self._kernel(run.tilt.division, recording=True)
+        arguments = self._arguments(run.tilt, run.step_limit, level)
+        trace = kernel.trace(members, run.steps[members], len(run.steps), run.key, arguments, job)
+        job.work += len(trace.states) * (len(self._recorder.branches) + len(self._recorder.features) + 8) * 1e-8
+        return self._recorder.paths(trace, kernel.columns)
+
+    def log_ratios(self, evidence: Paths, parameters: Tilt, job: Job) -> Array:
+        job.work += evidence.size * 1.5e-8 + 5e-5
+        return evidence.log_ratios(parameters)
+
+    def fit(self, pool: Sequence[Paths], weights: Sequence[Array], before: Tilt, smoothing: str, job: Job) -> Tilt:
+        return Fitter(pool, weights, job).fit(before, smoothing)
+
+    def refine(
+        self, pool: Sequence[Paths], weights: Sequence[Array], before: Tilt, gain: float, job: Job
+    ) -> Tilt | None:
+        fitter, tilt = Fitter(pool, weights, job), before
+        for _ in range(_DEPTH_A_REFINEMENT):
+            splits = fitter.splits(tilt, gain, _MOST_PARTS_ADDED - len(tilt.division.splits))
+            if not splits:
+                break
+            tilt = fitter.fit(tilt.divided(splits))
+        return None if tilt is before else tilt
+
+    def sampler(self, parameters: Tilt, lean: bool) -> WeightedPaths:
+        kernel = self._kernel(parameters.division, recording=not lean)
+        return WeightedPaths(kernel, self._arguments(parameters, self._step_limit))
+
+    def describe(self, parameters: Tilt) -> dict[str, int]:
+        return {"parameters": len(parameters.factors)}
+
+    def _with(self, tilt: Tilt, branch_factors: Array, levelling: float = 0.0) -> Tilt:
+        return Tilt(tilt.division, np.concatenate([branch_factors, tilt.factors[len(branch_factors) :]]), levelling)
+
+    def _timed(self, tilt: Tilt, pace: float, hurry: float) -> Tilt:
+        if not self._recorder.time_scale:
+            return tilt
+        factors = tilt.factors.copy()
+        factors[tilt.division.branches - 2] *= pace
+        factors[tilt.division.branches - 1] = max(factors[tilt.division.branches - 1], hurry)
+        return replace(tilt, factors=factors)
+
+    def _arguments(self, tilt: Tilt, step_limit: int, level: float = math.inf) -> Array:
+        return np.concatenate([[step_limit, level, tilt.levelling], tilt.factors])
+
+    def _kernel(self, division: Division, recording: bool) -> Kernel | HostedKernel:
+        if (division, recording) not in self._kernels:
+            recorder = self._recorder
+            slots = [parameter(_FIRST_FACTOR_SLOT + part) for part in range(len(division))]
+            factors = division.expressions(recorder.features, slots)
+            weighting = Weighting(
+                dict(zip(recorder.branches, factors, strict=False)),
+                parameter(_LEVELLING_SLOT) if recording else None,
+                (factors[-2], op.mul(factors[-1], 1 / recorder.time_scale)) if recorder.time_scale else None,
+                recorder.taken if recording else (),
+            )
+            program = path_program(self._question, self._importance if recording else None, weighting)
+            self._kernels[division, recording] = self._question.compile(program)
+        return self._kernels[division, recording]

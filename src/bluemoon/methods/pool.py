@@ -1,0 +1,111 @@
+"""Samples of the event from several distributions, weighted as if from one mixture of them all."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bluemoon.protocols import Array, Draw, Family, Job
+
+_MOST_MEMBERS = 700
+_FEWEST_MEMBERS = 24
+
+
+def effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def normalised(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def tempered(log_weights: Array, log_offsets: Array | float = 0.0) -> Array:
+    """Normalised weights, flattened just enough that a fit does not chase a few samples.
+
+    The fit then moves part of the way, and the next one starts nearer. `log_offsets` are not flattened.
+    """
+    wanted, power = min(len(log_weights) / 4, 20), 1.0
+    while effective_size(weights := normalised(power * log_weights + log_offsets)) < wanted and power > 1e-4:
+        power *= 0.7
+    return weights
+
+
+def thinned(draw: Draw, members: Array, shares: Array, effort: float, job: Job) -> tuple[Array, Array]:
+    """As many of the members as the effort allows, and the chance that each had to be kept."""
+    room = min(max(effort / draw.bulk[members].mean(), _FEWEST_MEMBERS), _MOST_MEMBERS * effort)
+    chances = np.minimum(room * (shares + 1 / len(members)) / 2, 1.0) if room < len(members) else np.ones(len(members))
+    kept = np.diff(np.floor(job.rng.random() + np.concatenate([[0], chances.cumsum()]))) > 0
+    return members[kept], chances[kept]
+
+
+@dataclass(eq=False)
+class _Source:
+    parameters: Any
+    count: int
+    evidence: Any
+    log_chances: Array
+    log_ratios: dict[_Source, Array] = field(default_factory=dict)
+
+
+class Pool:
+    """The balance heuristic: a way to fail that any one distribution found keeps its true weight."""
+
+    def __init__(self, family: Family, job: Job) -> None:
+        self._family = family
+        self._job = job
+        self._sources: list[_Source] = []
+
+    def __len__(self) -> int:
+        return len(self._sources)
+
+    @property
+    def evidence(self) -> list[Any]:
+        return [source.evidence for source in self._sources]
+
+    def add(self, parameters: Any, draw: Draw, effort: float) -> None:
+        hits = np.flatnonzero(draw.hits)
+        if not len(hits):
+            return
+        members, chances = thinned(draw, hits, normalised(draw.log_weights[hits]), effort, self._job)
+        evidence = self._family.evidence(draw, members, math.inf, self._job)
+        new = _Source(parameters, len(draw.hits), evidence, np.log(chances))
+        new.log_ratios[new] = draw.log_weights[members]
+        for old in self._sources:
+            old.log_ratios[new] = self._family.log_ratios(old.evidence, parameters, self._job)
+            new.log_ratios[old] = self._family.log_ratios(evidence, old.parameters, self._job)
+        self._sources.append(new)
+
+    def forget(self, keep_first: int, keep_last: int) -> None:
+        """The first sources are the most varied and the last the most exact."""
+        dropped = self._sources[keep_first:-keep_last]
+        self._sources = [source for source in self._sources if source not in dropped]
+        for source in self._sources:
+            source.log_ratios = {other: source.log_ratios[other] for other in self._sources}
+
+    def log_masses(self) -> Array:
+        """The part of the event's probability that each sample stands for."""
+        return self._log_mixture_weights() - self._log_chances()
+
+    def weights(self, parameters: Any = None, scouting: float = 0.0) -> list[Array]:
+        """For fitting: tempered, and by source. The share `scouting` goes to what the parameters cover worst."""
+        weights = tempered(self._log_mixture_weights(), -self._log_chances())
+        if scouting:
+            neglect = self._log_mixture_weights() + self.log_ratios(parameters)
+            weights = (1 - scouting) * weights + scouting * tempered(neglect, -self._log_chances())
+        return np.split(weights, np.cumsum([len(source.log_chances) for source in self._sources])[:-1])
+
+    def log_ratios(self, parameters: Any) -> Array:
+        return np.concatenate([self._family.log_ratios(s.evidence, parameters, self._job) for s in self._sources])
+
+    def _log_chances(self) -> Array:
+        return np.concatenate([source.log_chances for source in self._sources])
+
+    def _log_mixture_weights(self) -> Array:
+        return -np.concatenate([
+            np.logaddexp.reduce([math.log(other.count) - ratios for other, ratios in source.log_ratios.items()])
+            for source in self._sources
+        ])  # fmt: skip

@@ -1,0 +1,28 @@
+"""Which variables can influence some conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from bluemoon.model.automata import Model, Move
+from bluemoon.model.expression import Expr, Variable, variables_in
+
+
+def influences(model: Model, conditions: Sequence[Expr], counts_steps: bool) -> list[Variable]:
+    """The nearest first. Where steps are counted, so is every move, whatever it changes."""
+    relevant: dict[Variable, None] = {}
+    found = variables_in(*conditions)
+    while True:
+        relevant |= dict.fromkeys(found)
+        read = [expr for move in model.moves for expr in _inputs(move, relevant, counts_steps)]
+        found = [variable for variable in variables_in(*read) if variable not in relevant]
+        if not found:
+            return list(relevant)
+
+
+def _inputs(move: Move, relevant: dict[Variable, None], always: bool) -> list[Expr]:
+    values = [each.value for edge in move.edges for each in edge.assignments if each.variable in relevant]
+    if not values and not always:
+        return []
+    weights = [destination.probability for edge in move.edges for destination in edge.destinations]
+    return values + weights + [expr for edge in move.edges for expr in (edge.guard, edge.rate) if expr is not None]
