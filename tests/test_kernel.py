@@ -86,7 +86,7 @@ def test_successors_and_faults_agree_in_every_state(text):
         rows[:, kernel.columns[successors.NUMBER]] = range(len(rows))
         kernel.advance(rows, np.zeros(1), job())
         weights = Counter()
-        for row in rows[rows[:, kernel.columns[successors.TOTAL]] > 0]:
+        for row in rows if Evaluator(state)(asked.alternatives.total_weight()) else ():
             weights[tuple(row[columns])] += row[kernel.columns[successors.WEIGHT]]
         return weights
 

@@ -9,7 +9,7 @@ from support import SHARED, assert_holds, needs_shared
 from bluemoon.cli.arguments import parse_command
 from bluemoon.readers.constants import split_definitions
 
-SUITES = ["splitting", "sampling", "auto"]
+SUITES = ["splitting", "sampling", "auto", "timed"]
 CASES = {
     f"{suite}-{name}": case
     for suite in (SUITES if SHARED.is_dir() else [])

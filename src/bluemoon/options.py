@@ -19,6 +19,7 @@ COMPOSITIONS = ("sum", "max", "product")
 STARTS = ("auto", "multilevel", "equal", "optimistic", "pessimistic")
 SMOOTHINGS = ("prior", "unseen", "nominal", "previous")
 DIVISIONS = ("auto", "none")
+_TUNING = ("levels", "importance", "compose", "start", "smoothing", "division")
 _MOST_WORKERS = 1024
 
 
@@ -85,6 +86,12 @@ class Options:
         if self.start or self.smoothing or self.division:
             return "cross-entropy"
         return "restart" if self.levels or self.compose or self.importance is not None else "auto"
+
+    def allow(self, user: str, methods: Sequence[str], *tuning: str) -> None:
+        """Refuses other methods, and other tuning options than those named."""
+        self.refuse(user, *(name for name in _TUNING if name not in tuning))
+        if self.method not in methods:
+            raise InvalidInputError(f"{user} cannot use the method '{self.method}'. Use one of: {', '.join(methods)}.")
 
     def refuse(self, user: str, *names: str) -> None:
         for name in names:

@@ -57,6 +57,7 @@ class Job:
     runs: int = 0
     steps: int = 0
     work: float = 0.0
+    overhead: float = 0.0  # the part of the work that larger batches would not repeat
 
     def key(self) -> int:
         """The seed of a set of paths. With a path's number it fixes that path."""
@@ -164,7 +165,7 @@ class Problem(Protocol):
 
     def process(self, job: Job) -> Process: ...
 
-    def family(self, job: Job) -> Family: ...
+    def family(self, job: Job) -> Family | None: ...
 
     def log_floor(self) -> float:
         """A proved lower bound on the logarithm of the answer, from whatever has been built so far."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+INTERRUPTED = "Interrupted: this is what was known at that moment."
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:

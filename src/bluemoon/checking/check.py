@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,100 +13,63 @@ from bluemoon.engine.native import jit
 from bluemoon.engine.question import Question
 from bluemoon.errors import BluemoonError, UnsupportedError
 from bluemoon.model.automata import Kind
-from bluemoon.model.properties import Claim
 from bluemoon.options import Options
 from bluemoon.readers.constants import combinations
-from bluemoon.readers.prism.statements import Statement
-from bluemoon.readers.study import Instance, Study
-from bluemoon.results import Result
-from bluemoon.run.control import Control
-from bluemoon.run.estimation import Estimation
-from bluemoon.stats.estimate import Aim, Estimate
+from bluemoon.readers.study import Instance, Listed, Study
+from bluemoon.results import INTERRUPTED, Result
+from bluemoon.run.answer import Progress, answer, blank_result
+from bluemoon.stats.estimate import Aim
 
-Progress = Callable[[Result], None]
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_UNIFORM_SCHEDULER = (
-    "Nondeterminism was resolved uniformly at random. The answer holds for that scheduler, and lies between "
-    "the minimum and the maximum over all schedulers."
-)
+_BETWEEN = " The answer holds for that scheduler, and lies between the minimum and the maximum over all schedulers."
+_UNIFORM = "Nondeterminism was resolved uniformly at random." + _BETWEEN
+_EAGER = "Edges fired as soon as possible, and ties were broken uniformly at random." + _BETWEEN
+_SCHEDULERS = {Kind.MDP: [_UNIFORM], Kind.MA: [_UNIFORM], Kind.PTA: [_EAGER], Kind.STA: [_EAGER]}
 
 
 class Checker:
     """If `keep_going`, a property that cannot be answered becomes a result that says so, instead of an exception."""
 
     def __init__(self, study: Study, options: Options, keep_going: bool, progress: Progress | None = None) -> None:
-        self.interrupted = False
         self._study = study
         self._options = options
         self._keep_going = keep_going
         self._progress = progress
 
     def results(self, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[Result]:
-        statements = self._study.select(properties)
-        options = self._options
+        chosen = self._study.select(properties)
         for point in combinations(constants):
             instance = self._study.instantiate(point)
-            for statement in statements:
-                blank = Result(
-                    property=statement.text,
-                    name=statement.name,
-                    constants=point,
-                    status="invalid",
-                    confidence=options.confidence,
-                    seed=options.seed,
-                )
+            for listed in chosen:
+                result = replace(blank_result(listed.text, self._options), name=listed.name, constants=point)
                 try:
-                    yield self._answer(instance, statement, blank)
+                    result = self._answer(instance, listed, result)
                 except BluemoonError as error:
                     if not self._keep_going:
                         raise
                     status = "unsupported" if isinstance(error, UnsupportedError) else "invalid"
-                    yield replace(blank, status=status, error=str(error))
-                if self.interrupted:
+                    result = replace(result, status=status, error=str(error))
+                yield result
+                if INTERRUPTED in result.warnings:
                     return
 
-    def _answer(self, instance: Instance, statement: Statement, blank: Result) -> Result:
-        options, question = self._options, Question.of(instance.model, instance.property(statement))
+    def _answer(self, instance: Instance, listed: Listed, blank: Result) -> Result:
+        options, property = self._options, instance.property(listed)
+        if property.expectation is not None and options.implied_method not in ("auto", "monte-carlo"):
+            message = f"{options.implied_method} is not supported for expected rewards. Use auto or monte-carlo."
+            raise UnsupportedError(message, property.position)
         importance = None if options.importance is None else instance.number("--importance", options.importance)
-        claim, control = question.property.claim, Control(options.time_limit)
-        aim = Aim(options.rel_error, options.confidence, claim.threshold if claim else None)
-        estimation = Estimation(ModelProblem(question, importance, options.compose), options, aim, control)
-        notes = [_UNIFORM_SCHEDULER] if instance.model.kind is Kind.MDP else []
-
-        def so_far(seconds: float) -> Result:
-            method, found = estimation.known()
-            return replace(
-                blank,
-                estimate=found.value,
-                interval=(found.low, found.high),
-                guarantee=found.guarantee,
-                status="converged" if found.converged else "out-of-time" if found.observed else "not-observed",
-                verdict=_verdict(claim, found) if claim else None,
-                method=method,
-                runs=estimation.runs,
-                steps=estimation.steps,
-                seconds=seconds,
-                warnings=[*found.warnings, *notes],
-                diagnostics=found.diagnostics,
-            )
-
-        seconds = 0.0
-
-        def work() -> None:
-            nonlocal seconds
-            started = time.perf_counter() - jit.seconds_compiling()
-            try:
-                estimation.run()
-            finally:
-                seconds = time.perf_counter() - jit.seconds_compiling() - started
-
-        progress = self._progress
-        control.supervise(work, (lambda elapsed: progress(so_far(elapsed))) if progress else None)
-        if control.interrupted:
-            self.interrupted = True
-            notes.append("Interrupted: this is what was known at that moment.")
-        return so_far(seconds)
+        problem, claim = (
+            ModelProblem(Question.of(instance.model, property), importance, options.compose),
+            property.claim,
+        )
+        aim = Aim(options.rel_error, options.confidence, claim.threshold if claim else None, not property.expectation)
+        blank = replace(blank, warnings=_SCHEDULERS.get(instance.model.kind, []))
+        result = answer(problem, options, aim, blank, self._progress, _clock_without_compiling)
+        if claim is None or result.estimate is None or result.status != "converged":
+            return result
+        return replace(result, verdict=_RELATIONS[claim.relation](result.estimate, claim.threshold))
 
 
-def _verdict(claim: Claim, found: Estimate) -> bool | None:
-    return _RELATIONS[claim.relation](found.value, claim.threshold) if found.converged else None
+def _clock_without_compiling() -> float:
+    return time.perf_counter() - jit.seconds_compiling()

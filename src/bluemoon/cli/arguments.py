@@ -51,7 +51,7 @@ def options_of(arguments: argparse.Namespace) -> Options:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a PRISM file")
+    add("model", type=Path, metavar="MODEL", help="a PRISM or JANI file")
     add("properties", type=Path, nargs="?", metavar="PROPERTIES", help="a file of properties")
     add("-p", "--property", action="append", default=[], help="its text or its name (default: all in the file)")
     add("-c", "--constants", action="append", default=[], metavar="N=16,M=2", help="N=8:4:16 sweeps 8, 12, 16")

@@ -30,7 +30,7 @@ def _check(arguments: Namespace) -> int:
             output.add(result)
     finally:
         output.finish()
-    return INTERRUPTED if checker.interrupted else output.exit_status()
+    return output.exit_status()
 
 
 def _example(arguments: Namespace) -> int:

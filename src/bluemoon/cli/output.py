@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+from bluemoon import results
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.report import data, terminal
 from bluemoon.results import Result
@@ -59,6 +60,8 @@ class Output:
                 raise InvalidInputError(f"cannot be written: {error.strerror}.", Position(str(self._csv))) from None
 
     def exit_status(self) -> int:
+        if any(results.INTERRUPTED in result.warnings for result in self.results):
+            return INTERRUPTED
         if any(result.error is not None for result in self.results):
             return INVALID
         return 0 if all(result.status == "converged" for result in self.results) else OUT_OF_TIME

@@ -35,6 +35,8 @@ class ArrayEvaluator:
 def _visit(node: Expr, args: list[Any]) -> Any:
     if node.is_constant:
         return node.payload if node.type is Type.BOOL else np.float64(node.payload)
+    if node.op in ("undefined", "sample"):
+        return np.False_ if node.type is Type.BOOL else np.float64(min(max(0, node.low), node.high))
     if node.op == "lookup":
         return node.payload.values.take(np.asarray(args[0]).astype(np.int64), mode="clip").astype(float)
     return _FUNCTIONS[node.op](*args)

@@ -9,7 +9,17 @@ import numpy as np
 
 from bluemoon.engine.hashing import hash_rows
 from bluemoon.engine.kernel import Kernel
-from bluemoon.engine.lowering.successors import AVOID, COUNT, GOAL, LAST_STATE, NUMBER, TOTAL, WEIGHT, successor_program
+from bluemoon.engine.lowering.successors import (
+    AVOID,
+    COUNT,
+    GOAL,
+    LAST_STATE,
+    NUMBER,
+    PACE,
+    TOTAL,
+    WEIGHT,
+    successor_program,
+)
 from bluemoon.engine.lowering.watch import Reach
 from bluemoon.engine.question import Question
 from bluemoon.model.expression import Variable
@@ -28,6 +38,7 @@ class StateGraph:
     goal: Array
     avoid: Array
     total: Array  # the weight of all that a state can do, loops included
+    pace: Array  # one over the mean time spent in it
     sources: Array
     targets: Array
     weights: Array
@@ -58,21 +69,21 @@ class Explorer:
             if self._job.work > allowance or not self._expand():
                 return None
         hashes = np.concatenate(self._hashes)
-        counts, total, goal, avoid = np.concatenate(self._states).T
+        counts, total, pace, goal, avoid = np.concatenate(self._states).T
         reached, weights = (np.concatenate(parts) for parts in zip(*self._transitions, strict=True))
         order = hashes.argsort()
         targets = order[hashes[order].searchsorted(reached)].astype(np.int32)
         sources = np.arange(len(hashes), dtype=np.int32).repeat(counts.astype(np.int64))
         leaves = sources != targets
         edges = sources[leaves], targets[leaves], weights[leaves]
-        return StateGraph(self._key, hashes, goal > 0, avoid > 0, np.where(total > 0, total, 1.0), *edges)
+        return StateGraph(self._key, hashes, goal > 0, avoid > 0, total, pace.clip(0, 1e100), *edges)
 
     def _expand(self) -> bool:
         columns, frontier = self._kernel.columns, self._frontier
         frontier[:, columns[NUMBER]] = 0 if self._depth_left > 0 else LAST_STATE
         probe = frontier.copy()
         self._kernel.advance(probe, _NO_PARAMETERS, self._job)
-        described = probe[:, [columns[column] for column in (COUNT, TOTAL, GOAL, AVOID)]]
+        described = probe[:, [columns[column] for column in (COUNT, TOTAL, PACE, GOAL, AVOID)]]
         if described[:, 0].sum() * len(columns) > _MOST_CELLS:
             return False
         counts = described[:, 0].astype(np.int64)
@@ -81,7 +92,7 @@ class Explorer:
         self._kernel.advance(rows, _NO_PARAMETERS, self._job)
         hashes = hash_rows(self._key, rows[:, self._key_columns])
         self._states.append(described)
-        self._transitions.append((hashes, np.where(rows[:, columns[TOTAL]] > 0, rows[:, columns[WEIGHT]], 1.0)))
+        self._transitions.append((hashes, rows[:, columns[WEIGHT]].copy()))
         found = dict(zip(hashes.tolist(), range(len(rows)), strict=True))
         new = sorted(found[word] for word in found.keys() - self._seen)
         self._seen.update(found)

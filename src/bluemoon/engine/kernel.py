@@ -121,5 +121,6 @@ class Kernel:
         )
         job.switch.check()
         job.steps += steps.value
+        job.overhead += _CALL_COST
         job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (steps.value + count) * self._step_cost
         return written

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from bluemoon.engine.lowering.paths import HIGH, IMPORTANCE, LOW, path_program
+from bluemoon.engine.lowering.paths import HIGH, IMPORTANCE, LOW, VALUE, path_program
 from bluemoon.engine.program import OUTCOME
 from bluemoon.engine.question import Question
+from bluemoon.errors import InvalidInputError
 from bluemoon.model.expression import Expr
-from bluemoon.protocols import Array, Job, Outcome, Samples
+from bluemoon.protocols import Array, Job, KnownAnswer, Outcome, Samples
 
 
 class PlainPaths:
@@ -17,6 +20,7 @@ class PlainPaths:
     def __init__(self, question: Question, step_limit: int, lanes: int | None = None) -> None:
         self.kernel = question.compile(path_program(question), lanes)
         self._parameters = np.array([float(step_limit)])
+        self._position = question.property.position
 
     def sample(self, count: int, job: Job) -> Samples:
         numbers, rows = self.kernel.run(count, job.key(), self._parameters, job, (Outcome.HIT, Outcome.CUT))
@@ -37,3 +41,17 @@ class ModelProcess:
         states[:, columns[LOW]], states[:, columns[HIGH]] = low, high
         self.kernel.advance(states, self._parameters, job)
         return states[:, columns[OUTCOME]].astype(np.int8), states[:, columns[IMPORTANCE]]
+
+
+class RewardPaths(PlainPaths):
+    """Each path's reward. Its samples mark as `cut` the paths that did not end."""
+
+    def sample(self, count: int, job: Job) -> Samples:
+        rows = self.kernel.run(count, job.key(), self._parameters, job)[1]
+        outcome, values = rows[:, self.kernel.columns[OUTCOME]], rows[:, self.kernel.columns[VALUE]]
+        if (outcome == Outcome.MISS).any():
+            raise KnownAnswer(math.inf, "a path ended without reaching the goal")
+        if not np.isfinite(values).all():
+            raise InvalidInputError("this reward is not finite in some state. Correct it.", self._position)
+        at = np.flatnonzero((values != 0) | (outcome == Outcome.CUT))
+        return Samples(count, at, values[at], (outcome[at] == Outcome.CUT).astype(float))

@@ -14,6 +14,10 @@ MOST_STEPS = 1 << 30
 OUTCOME = Variable("outcome", Type.INT, 0, max(Outcome))
 STEPS = Variable("steps", Type.INT, 0, MOST_STEPS)
 
+# Steps in a row that took no time. So many are taken for an endless run.
+MOST_INSTANTS = 100_000
+INSTANTS = Variable("instants", Type.INT, 0, MOST_INSTANTS)
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -69,6 +73,11 @@ def mantissa(positive: Expr) -> Expr:
 
 def exponent(positive: Expr) -> Expr:
     return op.node("exponent", Type.INT, (positive,), None, (-1023, 1024))
+
+
+def retry(value: Expr, accepted: Expr, inputs: Mapping[Variable, Expr], seed: Expr) -> Expr:
+    """The first `value` that is `accepted`. Both are over the `inputs` and draws of their own, new in each try."""
+    return op.node("retry", Type.REAL, (seed, *inputs.values()), (value, accepted, *inputs), (0.0, math.inf))
 
 
 def hash_bits(key: Sequence[Variable], shift: int, width: int) -> Expr:

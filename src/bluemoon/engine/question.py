@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from bluemoon.engine.interpreter import Interpreter, State, show_state, typed_value
+from bluemoon.engine.faultfinding import explain
 from bluemoon.engine.kernel import Kernel
 from bluemoon.engine.lowering.branches import Alternatives
+from bluemoon.engine.lowering.expectation import expectation_watch
+from bluemoon.engine.lowering.sampling import Site, sites_of
 from bluemoon.engine.lowering.watch import Reach, Watch
 from bluemoon.engine.monitor.automaton import build_automaton
 from bluemoon.engine.monitor.hosted import HostedKernel, hosted_watch
 from bluemoon.engine.monitor.progression import Progression
 from bluemoon.engine.monitor.tabled import TabledMonitor
 from bluemoon.engine.program import STEPS, Program
-from bluemoon.errors import BluemoonError, InvalidInputError, UnsupportedError
+from bluemoon.errors import BluemoonError, Position, UnsupportedError
 from bluemoon.model import operators as op
-from bluemoon.model.automata import Model
+from bluemoon.model.automata import Kind, Model
 from bluemoon.model.expression import Expr, Variable
 from bluemoon.model.influence import influences
-from bluemoon.model.properties import Property, Until, state_formulas
+from bluemoon.model.properties import Formula, Next, Property, Until, state_formulas, untils_in
 from bluemoon.protocols import Array
 
 Monitor = Reach | TabledMonitor | Progression
@@ -34,18 +36,40 @@ class Question:
     watch: Watch
     reach: Reach | None
     alternatives: Alternatives
+    sites: list[Site]
 
     @classmethod
     def of(cls, model: Model, property: Property) -> Question:
-        monitor = Reach.of(property.formula) or _nested_monitor(property)
-        watch = hosted_watch(monitor) if isinstance(monitor, Progression) else monitor.watch()
+        formula = property.formula if model.prologue is None else Next(property.formula)
+        monitor = Reach.of(formula) or _nested_monitor(formula, property.position)
+        if isinstance(monitor, Reach) and property.expectation is not None:
+            watch = expectation_watch(monitor, property.expectation)
+        else:
+            watch = hosted_watch(monitor) if isinstance(monitor, Progression) else monitor.watch()
         alternatives = Alternatives(model, skip_loops=not watch.counts_steps)
         reach = monitor if isinstance(monitor, Reach) else None
         if isinstance(monitor, TabledMonitor) and watch.patience is None and not monitor.progression.may_hold_unseen:
             stuck = alternatives.stuck()
             holds = op.or_(watch.holds, op.and_(stuck, watch.lasting))
             reach = Reach.of(Until(op.not_(op.or_(watch.fails, stuck)), holds))
-        return cls(model, property, monitor, watch, reach, alternatives)
+        question = cls(
+            model, property, monitor, watch, None if model.is_sampling else reach, alternatives, sites_of(alternatives)
+        )
+        question._refuse_what_time_would_change()
+        return question
+
+    def _refuse_what_time_would_change(self) -> None:
+        position = self.property.position
+        for expr in self.observed():
+            self.model.slopes.require_clock_free(expr, "a property or a reward", position)
+        for bound in self.monitor.bounds if isinstance(self.monitor, Reach) else ():
+            if bound.reward is not None and bound.opens_late and not op.equals(bound.reward.per_time, 0):
+                raise UnsupportedError("a lower bound on a reward that grows with time is not supported.", position)
+
+    def observed(self) -> list[Expr]:
+        """All that the property reads of the model."""
+        rewards = [*self.watch.earnings.values(), *([e.reward] if (e := self.property.expectation) else [])]
+        return self.conditions() + [expr for reward in rewards for expr in reward.expressions]
 
     def compile(self, program: Program, lanes: int | None = None) -> Kernel | HostedKernel:
         kernel = Kernel(program, self.explain_fault, lanes)
@@ -55,17 +79,20 @@ class Question:
         return state_formulas(self.property.formula)
 
     def relevant_variables(self) -> list[Variable]:
-        return influences(self.model, self.conditions(), self.watch.counts_steps)
+        # With clocks or urgency, any move can hold up the others.
+        every_move = self.watch.counts_steps or self.model.kind is Kind.MA or self.model.kind.has_clocks
+        invariants = [automaton.time_progress for automaton in self.model.automata]
+        found = influences(self.model, self.conditions() + invariants, every_move)
+        return [variable for variable in found if variable not in self.model.transients]
 
     def meters(self) -> list[Variable]:
         """The columns that say how far the property has got."""
         if not isinstance(self.monitor, Reach):
             return list(self.watch.memory)
-        elapsed, bounds = self.monitor.elapsed, self.monitor.bounds
-        return [*self.watch.memory, *(STEPS if bound.unit == "steps" else elapsed for bound in bounds)]
+        return [*self.watch.memory, *(self.monitor.meters.get(bound, STEPS) for bound in self.monitor.bounds)]
 
     def verdict_at_start(self) -> bool | None:
-        if isinstance(self.monitor, Progression):
+        if isinstance(self.monitor, Progression) or self.property.expectation is not None:
             return None
         at_start = op.substitution({**self.model.initial, **self.watch.start, STEPS: op.ZERO})
         verdicts = at_start(self.watch.holds), at_start(self.watch.fails)
@@ -77,27 +104,19 @@ class Question:
         holds, fails = op.or_(watch.holds, op.and_(will_hold, op.not_(watch.fails))), op.or_(watch.fails, will_fail)
         return replace(self, watch=replace(watch, holds=holds, fails=fails))
 
-    def state_in(self, kernel: Kernel | HostedKernel, row: Array) -> State:
-        return {variable: typed_value(variable, row[kernel.columns[variable]]) for variable in self.model.variables}
-
     def explain_fault(self, kernel: Kernel, row: Array) -> BluemoonError:
-        """A kernel only flags the state. The interpreter words what is wrong in it."""
-        state = self.state_in(kernel, row)
-        interpreter = Interpreter(self.model, state)
-        try:
-            for condition in self.conditions():
-                interpreter.value(condition, self.property.position)
-            interpreter.check()
-        except BluemoonError as error:
-            return error
-        return InvalidInputError(f"the step from state {show_state(state)} is invalid.", self.property.position)
+        values = {column: float(row[index]) for column, index in kernel.columns.items()}
+        return explain(self.model, self.conditions(), self.property.position, values)
 
 
-def _nested_monitor(property: Property) -> TabledMonitor | Progression:
-    progression = Progression(property.formula)
-    if any(node.bound.unit == "time" and node.bound.opens_late for node in progression.nodes):
-        raise UnsupportedError(
-            "a lower time bound in a formula with several temporal operators is not supported.", property.position
-        )
+def _nested_monitor(formula: Formula, position: Position) -> TabledMonitor | Progression:
+    for until in untils_in(formula):
+        if len(until.bounds) > 1 or any(b.reward or (b.unit == "time" and b.opens_late) for b in until.bounds):
+            raise UnsupportedError(
+                "in a formula with several temporal operators, a lower time bound, a reward bound or two bounds at "
+                "once are not supported.",
+                position,
+            )
+    progression = Progression(formula)
     automaton = build_automaton(progression)
     return progression if automaton is None else TabledMonitor(progression, automaton)

@@ -70,7 +70,8 @@ class Component:
                 yield sources, target[sources].astype(int), weight[sources] / len(outcomes)
 
     def _writes(self, branch: Branch) -> dict[Variable, Expr]:
-        return {each.variable: each.value for each in branch.destination.assignments if each.variable in self._inside}
+        writes = (each for each in branch.destination.assignments if each.variable in self._inside)
+        return {each.variable: op.ite(each.condition, each.value, each.variable) for each in writes}
 
     def _weight(self, branch: Branch) -> Array:
         amount = np.zeros(self._count)
@@ -99,5 +100,7 @@ def _guesses(model: Model, inside: set[Variable]) -> list[dict[Variable, Expr]]:
         value = min(max((start.payload if start.is_constant else 0) + shift, variable.low), variable.high)
         return op.constant(bool(value) if variable.type is Type.BOOL else value)
 
-    outside = {variable: start for variable, start in model.initial.items() if variable not in inside}
+    outside = {
+        variable: start for variable, start in {**model.initial, **model.transients}.items() if variable not in inside
+    }
     return [{variable: near(variable, start, shift) for variable, start in outside.items()} for shift in (0, 1, -1)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from bluemoon.engine.lowering.branches import Alternatives
@@ -14,6 +15,7 @@ from bluemoon.importance.component import Component
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Model
 from bluemoon.model.expression import Expr, Type, Variable, fold, variables_in
+from bluemoon.model.laws import samples_in
 from bluemoon.protocols import Job
 
 Combine = Callable[[Expr, Expr], Expr]
@@ -117,8 +119,13 @@ class _LocalDistances:
         self._weighted = weighted
         self._alternatives = Alternatives(model, skip_loops=False)
         self._components: dict[frozenset[Variable], Component] = {}
-        self._siblings = {variable: each.variables for each in model.automata for variable in each.variables}
-        self._causes: dict[Variable, dict[Variable, None]] = {variable: {} for variable in model.variables}
+        self._siblings = {variable: set(each.variables) for each in model.automata for variable in each.variables}
+        for automaton in model.automata:
+            for assignment in (each for edge in automaton.edges for each in edge.assignments):
+                self._siblings.setdefault(assignment.variable, set(automaton.variables))
+        self._causes: dict[Variable, dict[Variable, None]] = defaultdict(dict)
+        # Splitting draws these afresh, so the importance must not depend on them.
+        self._unusable = {*model.transients, *(each.variable for each in model.assignments if samples_in(each.value))}
         for move in model.moves:
             gates = variables_in(*(expr for edge in move.edges for expr in (edge.guard, edge.rate) if expr is not None))
             for assignment in (each for edge in move.edges for each in edge.assignments):
@@ -126,7 +133,11 @@ class _LocalDistances:
 
     def distance(self, literal: Expr) -> Expr:
         own = variables_in(literal)
-        if not own or math.prod(variable.size for variable in own) > self._most_cells:
+        if (
+            not own
+            or self._unusable.intersection(own)
+            or math.prod(variable.size for variable in own) > self._most_cells
+        ):
             return _gap(literal)
         variables = self._grown(own)
         if frozenset(variables) not in self._components:
@@ -138,13 +149,13 @@ class _LocalDistances:
         chosen, cells = list(own), math.prod(variable.size for variable in own)
         for variable in chosen:
             for other in self._neighbours(variable):
-                if other not in chosen and cells * other.size <= self._most_cells:
+                if other not in chosen and other not in self._unusable and cells * other.size <= self._most_cells:
                     chosen.append(other)
                     cells *= other.size
         return chosen
 
     def _neighbours(self, variable: Variable) -> Iterable[Variable]:
-        siblings = self._siblings.get(variable, ())
+        siblings = self._siblings.get(variable, set())
         local = [other for other in self._causes[variable] if other in siblings]
         return [*local, *self._causes[variable]] if self._weighted else local
 

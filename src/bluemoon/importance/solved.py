@@ -28,10 +28,12 @@ _MOST_ENTRIES = 1 << 23
 
 
 class SolvedGraph:
-    def __init__(self, graph: StateGraph, reach: Reach) -> None:
+    def __init__(self, graph: StateGraph, reach: Reach, markovian: bool) -> None:
+        """`markovian` says that all delays are exponential, or all are steps."""
         self.log_floor = -math.inf  # set with the importance, where its sums are sure to fall short
         self._graph = graph
         self._reach = reach
+        self._markovian = markovian
         self._backward = Backward(len(graph), graph.sources, graph.targets)
         self._to_goal = self._backward.distances(graph.goal)
         self._hopeless = np.isinf(self._to_goal)
@@ -50,13 +52,16 @@ class SolvedGraph:
             return bool(self._hopeless[0]) == self._reach.negated
         return None
 
+    def may_miss_goal(self) -> bool:
+        return bool(self._hopeless.any())
+
     def importance(self, allowance: float, job: Job) -> Expr:
         """`allowance` is in nominal seconds."""
-        bound = next((b for b in self._reach.bounds if b.lower > 0 or math.isfinite(b.upper)), None)
+        bound = next((b for b in self._reach.bounds if not b.reward and (b.lower or b.upper < math.inf)), None)
         if bound is not None and (timed := self._over_time(bound, allowance, job)) is not None:
             return timed
         values = self._timeless(bound, allowance, job)
-        if bound is None:
+        if not self._reach.bounds:
             self._set_floor(values[0])
         return op.lookup(_logarithms(values), self._number)
 
@@ -78,7 +83,7 @@ class SolvedGraph:
 
     def _pace(self, bound: Bound) -> Array:
         """How often each state is left, per unit of the bound."""
-        return self._leaving if bound.unit == "time" else self._leaving / self._graph.total
+        return self._leaving / self._graph.total * (self._graph.pace if bound.unit == "time" else 1)
 
     def _timeless(self, bound: Bound | None, allowance: float, job: Job) -> Array:
         """A deadline, if any, is taken to be exponentially distributed."""
@@ -132,7 +137,7 @@ class SolvedGraph:
         return self._interpolated(rows, op.div(op.sub(float(horizon), self._reach.meter(bound)), float(width)))
 
     def _floor_over_time(self, bound: Bound, rows: list[Array], solved_for: float) -> None:
-        if len(self._reach.bounds) == 1 and not bound.opens_late and not self._reach.skip:
+        if self._markovian and len(self._reach.bounds) == 1 and not bound.opens_late and not self._reach.skip:
             overshoots = solved_for > bound.upper * (1 + 1e-12) and not self._reach.negated
             self._set_floor(rows[-2 if overshoots else -1][0])
 

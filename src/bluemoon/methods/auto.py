@@ -12,16 +12,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bluemoon.methods.plans import FULL_ALLOWANCE, Plan, Planner
+from bluemoon.methods.restart import Restart
 from bluemoon.stats.binomial import hits_for
 from bluemoon.stats.weighted import WeightedMean
 
 _COMMON = 0.05  # no method gains much on a likelier event
 # All in nominal seconds.
 _CHEAP = 0.3
-_CHEAP_SPLITTING = 0.8
+_CHEAP_SPLITTING = 1.2
+_CHEAPER_THAN_PILOTS = 2.0
 _ALLOWANCES = (0.5, 2.0, 8.0, FULL_ALLOWANCE)
 _PILOT_SHARE = 0.3  # of an allowance
-_RUN_TO_TUNING = 20  # a run may cost this many allowances before more tuning is tried
+_RUN_TO_TUNING = 30  # a run may cost this many allowances before more tuning is tried
 _PILOT_HITS = 50  # effective
 _FEWEST_PILOT_HITS = 15
 _NO_TILT = "Cross-entropy found no distribution under which the event happens, so plain paths were drawn."
@@ -55,6 +57,7 @@ class Chooser:
         self._planner = planner
         self._set_aside = set_aside
         self._floor = -math.inf, ""
+        self._log_guess = -math.inf  # the highest of the estimates so far
 
     def plans(self, method: str) -> Iterator[Plan]:
         """The next is asked for only if the last has run out of patience."""
@@ -78,9 +81,10 @@ class Chooser:
         planner = self._planner
         if self._plain_work() < _CHEAP:
             yield _because(planner.plain(), "the event is common enough for plain simulation")
-        if self._ideal_splitting_is_cheap(_ALLOWANCES[0]):
-            plan = planner.splitting("restart", _ALLOWANCES[0])
+        if (plan := self._ideal_splitting()) is not None:
             yield replace(_because(plan, "the state graph gave an ideal importance"), patience=4 * _CHEAP_SPLITTING)
+        if self._plain_work() < _CHEAPER_THAN_PILOTS:
+            yield _because(planner.plain(), "the event is common enough for plain simulation")
         for allowance in _ALLOWANCES:
             pilots, last = self._pilots(allowance), allowance >= FULL_ALLOWANCE
             log_floor = max(self._floor[0], planner.problem.log_floor())
@@ -99,21 +103,25 @@ class Chooser:
     def _plain_work(self) -> float:
         aim, seen = self._planner.aim, self._planner.seen
         expected = max(
-            seen.hits / seen.count if seen.hits >= 3 else 0.0, math.exp(self._floor[0]), aim.threshold or 0.0
+            seen.hits / seen.count if seen.hits >= 3 else 0.0, math.exp(min(self._log_guess, 0)), aim.threshold or 0.0
         )
         hits = 20 if aim.threshold else hits_for(aim, seen.cautious_minimum())
         if expected > _COMMON:
             return 0.0
         return hits / expected * self._planner.monte_carlo.work_per_path if expected else math.inf
 
-    def _ideal_splitting_is_cheap(self, allowance: float) -> bool:
+    def _ideal_splitting(self) -> Plan | None:
         """With a floor near the pilot's own estimate, the importance is ideal and no second opinion is needed."""
         planner = self._planner
-        ladder = planner.ladder(allowance)
-        ideal = ladder.reached and abs(planner.problem.log_floor() - ladder.log_hit) < 0.3 * math.sqrt(
-            len(ladder.rungs) + 1
-        )
-        return ideal and ladder.work_for_unit_variance * planner.aim.hits_needed < _CHEAP_SPLITTING
+        ladder, log_floor = planner.ladder(_ALLOWANCES[0]), planner.problem.log_floor()
+        self._log_guess = max(ladder.log_hit, log_floor)
+        if not ladder.reached or abs(log_floor - ladder.log_hit) > 0.3 * math.sqrt(len(ladder.rungs) + 1):
+            return None
+        if ladder.work_for_unit_variance * planner.aim.hits_needed > 50 * _CHEAP_SPLITTING:
+            return None
+        plan = planner.splitting("restart", _ALLOWANCES[0])
+        assert isinstance(plan.sampler, Restart)
+        return plan if plan.sampler.ideal_work * planner.aim.hits_needed < _CHEAP_SPLITTING else None
 
     def _pilots(self, allowance: float) -> list[_Pilot]:
         planner, plans = self._planner, []
@@ -137,6 +145,7 @@ class Chooser:
 
     def _note(self, pilot: _Pilot) -> None:
         self._set_aside(pilot.plan, pilot.tally)
+        self._log_guess = max(self._log_guess, pilot.tally.log_mean)
         self._floor = max(self._floor, (pilot.log_floor, f"an earlier run of {pilot.plan.method}"))
 
     def _floored(self, plan: Plan) -> Plan:

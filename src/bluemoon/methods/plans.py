@@ -81,7 +81,8 @@ class Planner:
         return Plan(method, sampler, replace(self._background(), dominates=True), facts)
 
     def cross_entropy(self, allowance: float) -> Plan | None:
-        tuned = self._learner.tune(max(allowance, min(_ALLOWANCE_BY_PRECISION / self.aim.rel_error, FULL_ALLOWANCE)))
+        allowance = max(allowance, min(_ALLOWANCE_BY_PRECISION / self.aim.rel_error, FULL_ALLOWANCE))
+        tuned = self._learner.tune(allowance) if self._learner else None
         if tuned is None:
             return None
         # Tuning looked for lesser ways to fail only as far as the asked precision needs.
@@ -96,10 +97,10 @@ class Planner:
         return self.problem.process(self.job)
 
     @cached_property
-    def _learner(self) -> CrossEntropy:
+    def _learner(self) -> CrossEntropy | None:
         options, family = self._options, self.problem.family(self.job)
         rules = options.start or "auto", options.smoothing or "prior", options.division != "none"
-        return CrossEntropy(family, self.aim, self.job, *rules)
+        return CrossEntropy(family, self.aim, self.job, *rules) if family else None
 
     def _background(self) -> Background:
         source = "a calculation on the state graph"

@@ -42,13 +42,14 @@ class Restart:
     process: Process
     levels: Levels
     batch_size: int = 1
+    ideal_work: float = math.inf  # for a relative variance of one, if the importance is ideal
 
     @classmethod
     def tune(cls, process: Process, ladder: Ladder, job: Job) -> Restart:
         """A trial measures the cost of a sample. If the paths multiply out of hand, the factors are lowered."""
         boldness = 1.0
         while True:
-            trial, started = cls(process, ladder.levels(boldness)), job.work
+            trial, started, overhead = cls(process, ladder.levels(boldness)), job.work, job.overhead
             count = int(min(128 * trial.levels.factors[0], _MOST_ROOTS))
             try:
                 trial.draw(count, job, deadline=started + 20 * ladder.work + 0.5 if boldness > 0.1 else math.inf)
@@ -58,7 +59,10 @@ class Restart:
             # A batch takes as many rounds as its longest-lived path, so few large batches beat many small ones.
             roots_a_hit, work_a_root = trial.levels.factors[0] * len(trial.levels.factors), (job.work - started) / count
             size = max(min(_HITS_IN_A_BATCH * roots_a_hit, _MOST_BATCH_WORK / work_a_root, _MOST_ROOTS), count)
-            return replace(trial, batch_size=int(size))
+            # The trial shows the cost of the upper levels only if enough of its paths got past the first.
+            measured = 2 * roots_a_hit * (work_a_root - (job.overhead - overhead) / count)
+            ideal_work = measured if count < _MOST_ROOTS else ladder.work_for_unit_variance
+            return replace(trial, batch_size=int(size), ideal_work=ideal_work)
 
     def draw(self, count: int, job: Job, deadline: float = math.inf) -> Samples:
         job.runs += count

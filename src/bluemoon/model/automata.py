@@ -5,12 +5,14 @@ from __future__ import annotations
 import enum
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.model import operators as op
+from bluemoon.model.clocks import Slopes
 from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.model.laws import samples_in
 
 # How far the probabilities of a command may be from summing to one. PRISM allows the same.
 SUM_TOLERANCE = 1e-5
@@ -20,18 +22,29 @@ class Kind(enum.Enum):
     DTMC = "dtmc"
     CTMC = "ctmc"
     MDP = "mdp"
+    MA = "ma"
+    PTA = "pta"
+    STA = "sta"
 
     @property
     def counts_steps(self) -> bool:
         """Whether time is the number of steps."""
         return self in (Kind.DTMC, Kind.MDP)
 
+    @property
+    def has_clocks(self) -> bool:
+        return self in (Kind.PTA, Kind.STA)
+
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
+    """Those with one index happen at once, and lower indices first. `condition` picks an element of an array."""
+
     variable: Variable
     value: Expr
     position: Position
+    index: int = 0
+    condition: Expr = op.TRUE
 
     def __post_init__(self) -> None:
         wanted, given = self.variable.type, self.value.type
@@ -51,10 +64,14 @@ class Destination:
     def __post_init__(self) -> None:
         seen = set()
         for assignment in self.assignments:
-            if assignment.variable in seen:
+            if assignment.condition is op.TRUE and (assignment.variable, assignment.index) in seen:
                 name = assignment.variable.name
                 raise InvalidInputError(f"'{name}' is set twice in one update. Remove one.", assignment.position)
-            seen.add(assignment.variable)
+            seen |= {(assignment.variable, assignment.index)} if assignment.condition is op.TRUE else set()
+
+    @cached_property
+    def samples(self) -> list[Expr]:
+        return samples_in(*(assignment.value for assignment in self.assignments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +92,8 @@ class Automaton:
     name: str
     variables: tuple[Variable, ...]
     edges: tuple[Edge, ...]
+    position: Position
+    time_progress: Expr = op.TRUE
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +115,41 @@ class Move:
     def edges(self) -> list[Edge]:
         return [edge for party in self.parties for edge in party]
 
+    @property
+    def has_rate(self) -> bool:
+        return any(edge.rate is not None for edge in self.edges)
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A transient variable has its given value at the start of every step, and is no part of the state.
+
+    If the first state is drawn at random, `prologue` is the silent step that draws it.
+    """
+
     kind: Kind
     initial: Mapping[Variable, Expr]
     automata: tuple[Automaton, ...]
     synchronisations: tuple[Synchronisation, ...]
+    clocks: tuple[Variable, ...] = ()
+    transients: Mapping[Variable, Expr] = field(default_factory=dict)
+    prologue: Edge | None = None
 
     def __post_init__(self) -> None:
-        for move in self.moves:
-            _refuse_shared_writes(move)
+        for automaton in self.automata if self.clocks else ():
+            self.slopes.require_linear(automaton.time_progress, automaton.position)
+            for edge in automaton.edges:
+                self.slopes.require_linear(edge.guard, edge.position)
+                for destination in edge.destinations:
+                    self.slopes.require_clock_free(destination.probability, "a probability", edge.position)
 
     @property
     def variables(self) -> list[Variable]:
         return list(self.initial)
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        return Slopes(self.clocks)
 
     @cached_property
     def moves(self) -> tuple[Move, ...]:
@@ -130,6 +169,14 @@ class Model:
                 moves.append(Move(sync.result, parties))
         return tuple(moves)
 
+    @cached_property
+    def assignments(self) -> list[Assignment]:
+        return [each for automaton in self.automata for edge in automaton.edges for each in edge.assignments]
+
+    @cached_property
+    def is_sampling(self) -> bool:
+        return bool(samples_in(*(assignment.value for assignment in self.assignments)))
+
     def deadlock(self) -> Expr:
         """True where nothing can happen."""
 
@@ -141,17 +188,3 @@ class Model:
 
     def is_initial(self) -> Expr:
         return op.and_(*itertools.starmap(op.eq, self.initial.items()))
-
-
-def _refuse_shared_writes(move: Move) -> None:
-    earlier: dict[Variable, Assignment] = {}
-    for party in move.parties:
-        writes = {assignment.variable: assignment for edge in party for assignment in edge.assignments}
-        for variable, assignment in writes.items():
-            if variable in earlier:
-                raise InvalidInputError(
-                    f"'{variable.name}' is set by two commands that synchronise on '{move.action}' "
-                    f"(the other is at {earlier[variable].position}). Let only one of them set it.",
-                    assignment.position,
-                )
-        earlier |= writes

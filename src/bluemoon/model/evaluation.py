@@ -111,4 +111,6 @@ class Evaluator:
         return fold(expr, self._visit, self._memo)
 
     def _visit(self, node: Expr, args: list[Value | Undefined]) -> Value | Undefined:
+        if node.op == "undefined":
+            return Undefined(node.payload[0])
         return node.payload if node.is_constant else apply(node.op, node.type, node.payload, args)

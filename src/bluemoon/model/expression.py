@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -49,9 +49,9 @@ class Expr:
 
 
 class Variable(Expr):
-    """A part of the state."""
+    """A part of the state. An automaton's location is one too, with `names` for its values."""
 
-    __slots__ = ("name",)
+    __slots__ = ("name", "names")
 
     def __init__(self, name: str, type: Type, low: float | None = None, high: float | None = None) -> None:
         widest = {Type.BOOL: (0, 1), Type.INT: (-UNBOUNDED, UNBOUNDED), Type.REAL: (-math.inf, math.inf)}[type]
@@ -59,6 +59,7 @@ class Variable(Expr):
             "variable", (), None, type, widest[0] if low is None else low, widest[1] if high is None else high
         )
         self.name = name
+        self.names: Sequence[str] = ()
 
     @property
     def size(self) -> float:

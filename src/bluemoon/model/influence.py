@@ -8,20 +8,21 @@ from bluemoon.model.automata import Model, Move
 from bluemoon.model.expression import Expr, Variable, variables_in
 
 
-def influences(model: Model, conditions: Sequence[Expr], counts_steps: bool) -> list[Variable]:
-    """The nearest first. Where steps are counted, so is every move, whatever it changes."""
+def influences(model: Model, conditions: Sequence[Expr], every_move: bool) -> list[Variable]:
+    """The nearest first. With `every_move`, a move counts whatever it changes."""
     relevant: dict[Variable, None] = {}
     found = variables_in(*conditions)
     while True:
         relevant |= dict.fromkeys(found)
-        read = [expr for move in model.moves for expr in _inputs(move, relevant, counts_steps)]
+        read = [expr for move in model.moves for expr in _inputs(move, relevant, every_move)]
         found = [variable for variable in variables_in(*read) if variable not in relevant]
         if not found:
             return list(relevant)
 
 
 def _inputs(move: Move, relevant: dict[Variable, None], always: bool) -> list[Expr]:
-    values = [each.value for edge in move.edges for each in edge.assignments if each.variable in relevant]
+    writes = [each for edge in move.edges for each in edge.assignments if each.variable in relevant]
+    values = [expr for each in writes for expr in (each.value, each.condition)]
     if not values and not always:
         return []
     weights = [destination.probability for edge in move.edges for destination in edge.destinations]

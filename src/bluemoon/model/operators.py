@@ -13,6 +13,7 @@ from bluemoon.model.expression import Expr, Table, Type, Value, Variable, fold
 from bluemoon.model.ranges import Range, range_of
 
 Operand = Expr | Value
+Rewrite = Callable[[Expr], Expr]
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 
 
@@ -217,9 +218,18 @@ def function(name: str, a: Operand) -> Expr:
     return node(name, Type.REAL, (constant(a),))
 
 
+def logarithm(a: Expr, base: Expr) -> Expr:
+    return div(function("ln", a), function("ln", base))
+
+
 def lookup(table: Table, index: Expr) -> Expr:
     """An entry of a table. An index outside it reads the nearest end."""
     return node("lookup", Type.INT if table.values.dtype.kind == "i" else Type.REAL, (index,), table)
+
+
+def undefined(cause: str, like: Expr) -> Expr:
+    """An error, if anything comes to depend on it. `like` gives the type and the range."""
+    return node("undefined", like.type, (), (cause, like.low, like.high), (like.low, like.high))
 
 
 def total(terms: Iterable[Operand]) -> Expr:
@@ -245,7 +255,7 @@ def rebuild(old: Expr, args: list[Expr]) -> Expr:
     return node(old.op, old.type, tuple(args), old.payload, None if is_computable(old.op) else (old.low, old.high))
 
 
-def substitution(replacements: Mapping[Variable, Expr] | Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+def substitution(replacements: Mapping[Variable, Expr] | Mapping[Expr, Expr]) -> Rewrite:
     """A function that rewrites expressions, all replacements at once."""
     memo: dict[Expr, Expr] = {old: _as(old.type, new) for old, new in replacements.items()}
     return lambda expr: fold(expr, rebuild, memo)

@@ -3,25 +3,51 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr
 
-Unit = Literal["time", "steps"]
+MOST_NESTING = 100
+Unit = Literal["time", "steps", "reward"]
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """What a path earns. `per_step` is read after the step's assignments, the others in the state it leaves."""
+
+    per_time: Expr = op.ZERO
+    on_exit: Expr = op.ZERO
+    per_step: Expr = op.ZERO
+    by_action: Mapping[str | None, Expr] = field(default_factory=dict)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [self.per_time, self.on_exit, self.per_step, *self.by_action.values()]
+
+    @property
+    def needs_moves(self) -> bool:
+        """Whether a self-loop may earn what a deadlock would not."""
+        return any(not op.equals(expr, 0) for expr in self.expressions[2:])
+
+    @property
+    def counts_steps(self) -> bool:
+        return self.needs_moves or not op.equals(self.on_exit, 0)
 
 
 @dataclass(frozen=True)
 class Bound:
-    """A window of time or of steps. Windows of steps are closed and whole."""
+    """A window of time, of steps or of a reward. Windows of steps are closed and whole."""
 
     unit: Unit
     lower: float = 0
     upper: float = math.inf
     lower_open: bool = False
     upper_open: bool = False
+    reward: Reward | None = None
 
     @property
     def opens_late(self) -> bool:
@@ -38,7 +64,7 @@ class Bound:
                 f"the bound from {self.lower:g} to {self.upper:g} is negative or empty. Give 0 <= lower <= upper.",
                 position,
             )
-        if self.unit == "time" and not discrete:
+        if self.unit == "reward" or (self.unit == "time" and not discrete):
             return self
         if self.lower % 1 or (math.isfinite(self.upper) and self.upper % 1):
             raise InvalidInputError("this bound counts steps, so it must be a whole number.", position)
@@ -101,14 +127,24 @@ def temporal(operator: str, left: Formula, right: Formula, bounds: tuple[Bound, 
     return Not(Until(negation(right), conjunction(negation(left), negation(right)), bounds))
 
 
+def _parts(formula: Formula, found: dict[int, Formula]) -> dict[int, Formula]:
+    if id(formula) not in found:
+        found[id(formula)] = formula
+        match formula:
+            case Not(operand) | Next(operand):
+                _parts(operand, found)
+            case And(left, right) | Until(left, right):
+                _parts(right, _parts(left, found))
+    return found
+
+
 def state_formulas(formula: Formula) -> list[Expr]:
     """The conditions on single states that the formula is made of."""
-    match formula:
-        case Not(operand) | Next(operand):
-            return state_formulas(operand)
-        case And(left, right) | Until(left, right):
-            return list(dict.fromkeys(state_formulas(left) + state_formulas(right)))
-    return [formula]
+    return [part for part in _parts(formula, {}).values() if isinstance(part, Expr)]
+
+
+def untils_in(formula: Formula) -> list[Until]:
+    return [part for part in _parts(formula, {}).values() if isinstance(part, Until)]
 
 
 @dataclass(frozen=True)
@@ -120,8 +156,24 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class Expectation:
+    """The reward earned until the formula holds or, if it does not accumulate, the `per_time` of that state."""
+
+    reward: Reward
+    accumulates: bool
+
+
+def at_instant(bound: Bound, accumulates: bool) -> Formula:
+    """The formula that ends a path at the upper end of the bound."""
+    if accumulates and bound.unit == "time":
+        return Not(Until(op.TRUE, op.FALSE, (bound,)))
+    return Until(op.TRUE, op.TRUE, (Bound(bound.unit, bound.upper, bound.upper),))
+
+
+@dataclass(frozen=True)
 class Property:
     text: str
     position: Position
     formula: Formula
     claim: Claim | None = None
+    expectation: Expectation | None = None

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any, Protocol
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.automata import Model
@@ -21,15 +22,40 @@ from bluemoon.readers.prism.statements import Statement, split_statements
 from bluemoon.readers.text import Source, read_source
 
 
+class Listed(Protocol):
+    """A property that has been named or written, and not yet read."""
+
+    @property
+    def name(self) -> str | None: ...
+
+    @property
+    def text(self) -> str: ...
+
+
+class _ModelFile(Protocol):
+    @property
+    def properties(self) -> Sequence[Listed]: ...
+
+    def declare(self, scope: Scope) -> list[str]:
+        """Returns the names of its constants."""
+
+    def build(self, scope: Scope) -> tuple[Model, Callable[[Any], Property] | None]:
+        """Returns also how to read the properties that it lists."""
+
+
 @dataclass(frozen=True)
 class Instance:
     """The model under one choice of constants."""
 
     model: Model
     scope: Scope
+    read_own: Callable[[Any], Property] | None
 
-    def property(self, statement: Statement) -> Property:
-        return PropertyBuilder(statement, self.scope, self.model.kind).build()
+    def property(self, listed: Listed) -> Property:
+        if isinstance(listed, Statement):
+            return PropertyBuilder(listed, self.scope, self.model.kind).build()
+        assert self.read_own is not None
+        return self.read_own(listed)
 
     def number(self, option: str, text: str) -> Expr:
         """A numeric expression over the model's names, given in an option."""
@@ -37,36 +63,46 @@ class Instance:
         return Translator(self.scope, Context(excerpt)).expression(parse_statement(excerpt), Type.REAL)
 
 
+def _model_file(source: Source) -> _ModelFile:
+    if source.name.lower().endswith((".jani", ".json")) or source.text.lstrip().startswith("{"):
+        from bluemoon.readers.jani.reader import JaniFile
+
+        return JaniFile(source)
+    return PrismFile(source)
+
+
 class Study:
     def __init__(self, model: str | PathLike[str], properties: str | PathLike[str] | None = None) -> None:
         self._name = str(model)
-        self._file = PrismFile(read_source(model))
+        self._file = _model_file(read_source(model))
         statements = split_statements(read_source(properties)) if properties is not None else []
         self._definitions = [(parse_statement(s.excerpt), s.excerpt) for s in statements if s.is_definition]
-        self._listed = [statement for statement in statements if not statement.is_definition]
+        self._listed: Sequence[Listed] = [s for s in statements if not s.is_definition] or self._file.properties
 
-    def select(self, wanted: Sequence[str]) -> list[Statement]:
+    def select(self, wanted: Sequence[str]) -> Sequence[Listed]:
         """The properties given by name or text; all that are listed if none is given."""
-        chosen = [statement for text in wanted for statement in self._find(text)] if wanted else self._listed
+        chosen = [listed for text in wanted for listed in self._find(text)] if wanted else self._listed
         if not chosen:
             message = "there is no property to answer. Give one with -p 'P=? [ F condition ]', or a properties file."
             raise InvalidInputError(message, Position(self._name))
         return chosen
 
-    def _find(self, text: str) -> list[Statement]:
-        name = text.strip().strip('"')
-        if named := [statement for statement in self._listed if statement.name == name]:
-            return named
+    def _find(self, text: str) -> Sequence[Listed]:
+        name, known = text.strip().strip('"'), [*self._listed, *self._file.properties]
+        if named := [listed for listed in known if listed.name == name]:
+            return named[:1]
         if re.fullmatch(r"[\w.-]*", name):
-            names = [statement.name for statement in self._listed if statement.name]
+            names = {listed.name for listed in known if listed.name}
             hint = suggestion(name, names) or " Give its text, as in 'P=? [ F condition ]', or a properties file."
             raise InvalidInputError(f"there is no property named '{name}'.{hint}")
         return split_statements(Source("property", text, numbered=False))
 
     def instantiate(self, constants: Constants) -> Instance:
         scope = Scope(constants)
-        self._file.declare(scope)
+        declared = self._file.declare(scope)
         for node, excerpt in self._definitions:
             scope.define(node, excerpt)
-        check_names(constants, scope.constants, self._name)
-        return Instance(self._file.build(scope), scope)
+        check_names(constants, [*declared, *scope.constants], self._name)
+        model, read_own = self._file.build(scope)
+        scope.built_in_labels |= {"init": model.is_initial, "deadlock": model.deadlock}
+        return Instance(model, scope, read_own)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -22,7 +23,9 @@ def result_data(result: Result) -> dict[str, Any]:
 
 
 def as_json(results: Sequence[Result]) -> str:
-    return json.dumps({"format": FORMAT, "results": list(map(result_data, results))}, indent=2, allow_nan=False)
+    text = json.dumps({"format": FORMAT, "results": list(map(result_data, results))}, indent=2)
+    # JSON has no word for infinity, but every parser reads this number as that.
+    return re.sub(r'(?m)(^ *|": )(-?)Infinity(,?)$', r"\g<1>\g<2>1e999\3", text)
 
 
 def as_csv(results: Sequence[Result]) -> str:

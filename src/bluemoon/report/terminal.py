@@ -57,7 +57,7 @@ def printable(text: str) -> str:
 
 def _rounded(value: float, digits: int, side: int) -> float:
     nearest = float(f"{value:.{digits}g}")
-    if (nearest - value) * side >= 0 or not math.isfinite(value):
+    if not math.isfinite(value) or (nearest - value) * side >= 0:
         return nearest
     return nearest + side * 10.0 ** (math.floor(math.log10(abs(value))) - digits + 1)
 

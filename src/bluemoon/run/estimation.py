@@ -16,6 +16,7 @@ from bluemoon.run.control import Control
 from bluemoon.run.driver import batches, job_for
 from bluemoon.stats.binomial import Counts
 from bluemoon.stats.estimate import Aim, Estimate, Tally
+from bluemoon.stats.mean import Mean
 from bluemoon.stats.weighted import WeightedMean
 
 _PILOT_WORK = 0.008  # nominal seconds
@@ -61,17 +62,22 @@ class Estimation:
             (plan.method, tally.estimate("it comes from a run that was set aside"))
             for plan, tally in self._set_aside[::-1]
         ]
-        found.append(("monte-carlo", Counts(self._aim).estimate()))
+        found.append(("monte-carlo", self._plain_tally().estimate()))
         return min(found, key=lambda each: _vagueness(each[1]))
+
+    def _plain_tally(self) -> Counts | Mean:
+        return Counts(self._aim) if self._aim.is_probability else Mean(self._aim)
 
     def _attempt(self) -> bool:
         """False if undecided paths stood in the way and the problem now looks further."""
-        problem, job, seen = self._problem, self._tuning, Counts(self._aim)
+        problem, job, seen = self._problem, self._tuning, self._plain_tally()
         plain = monte_carlo.MonteCarlo(problem.plain(job), 1.0)
         self._tallies.append((Plan("monte-carlo", plain, None), seen))
         plain = monte_carlo.pilot(plain, seen, _PILOT_WORK, job)
         if seen.is_blocked() and problem.look_further(job):
             return False
+        if isinstance(seen, Mean):
+            return bool(self._sample(Plan("monte-carlo", plain, None), Mean(self._aim)))
         planner = Planner(problem, self._options, self._aim, seen, plain, job)
         chooser = Chooser(planner, lambda plan, tally: self._set_aside.append((plan, tally)))
         for plan in chooser.plans(self._options.implied_method):

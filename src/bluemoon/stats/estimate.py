@@ -9,6 +9,9 @@ from typing import Any, Protocol
 
 from bluemoon.protocols import Samples
 
+# Of alpha. The rest pays for stopping when the interval looks narrow, and for skew.
+_NORMAL_SHARE = 0.75
+
 
 @dataclass(frozen=True)
 class Aim:
@@ -17,6 +20,7 @@ class Aim:
     rel_error: float
     confidence: float
     threshold: float | None = None
+    is_probability: bool = True
 
     @property
     def alpha(self) -> float:
@@ -30,6 +34,17 @@ class Aim:
     def hits_needed(self) -> float:
         """About how many unweighted hits of a rare event give this precision."""
         return (self.z / self.rel_error) ** 2
+
+    def normal_reach(self, relative_error: float, effective_size: float, count: int) -> float:
+        """The relative half-width of an asymptotic interval."""
+        size, z = max(effective_size, 1.0), -NormalDist().inv_cdf(_NORMAL_SHARE * self.alpha / 2)
+        if self.threshold is None:
+            z += (z**3 + z) / (4 * size)  # Student's t, to first order
+        else:
+            # A normal-mixture confidence sequence, since a verdict is looked for after every batch.
+            z = math.sqrt((1 + 30 / size) * math.log((1 + size / 30) / self.alpha**2))
+        # Samples that all agree still leave room for an outcome that none of them met.
+        return min(max(z * relative_error, math.log(2 / self.alpha) / count), 50.0)
 
     def is_met(self, value: float, low: float, high: float) -> bool:
         if self.threshold is not None:

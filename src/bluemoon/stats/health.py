@@ -8,22 +8,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from bluemoon.protocols import Array
+from bluemoon.stats.moments import Moments
 
-KEPT_LARGEST = 512
+_KEPT_LARGEST = 512
 FEWEST_EFFECTIVE = 100
 _LARGEST_SHARE = 0.05
 _HEAVY_TAIL = 0.7
 _DOUBTFUL_TAIL, _ENOUGH_FOR_DOUBT = 0.5, 1000
 
 
-def tail_index(largest: Array, effective_size: float) -> float:
-    """Hill's estimate of k in P(sample > x) ~ x^(-1/k), from the samples that carry the estimate.
+class Largest:
+    """The largest of the samples that are above zero, in falling order."""
 
-    The variance is infinite from k = 0.5 on. `largest` is sorted downwards. Samples tied with the cut-off
-    count with an excess of zero, so a bounded lattice of weights scores low, as it should.
-    """
-    tail = min(max(int(3 * math.sqrt(effective_size)), 10), len(largest) - 1)
-    return float(np.log(largest[:tail] / largest[tail]).mean()) if tail > 0 else 0.0
+    def __init__(self) -> None:
+        self.values = np.zeros(0)
+
+    def add(self, values: Array) -> None:
+        merged = np.concatenate([self.values, values])
+        if len(merged) > _KEPT_LARGEST:
+            merged = np.partition(merged, -_KEPT_LARGEST)[-_KEPT_LARGEST:]
+        self.values = np.sort(merged[merged > 1e-300])[::-1]
+
+    def tail_index(self, effective_size: float) -> float:
+        """Hill's estimate of k in P(sample > x) ~ x^(-1/k), from the samples that carry the estimate.
+
+        The variance is infinite from k = 0.5 on. Samples tied with the cut-off count with an excess of zero, so a
+        bounded lattice of weights scores low, as it should.
+        """
+        tail = min(max(int(3 * math.sqrt(effective_size)), 10), len(self.values) - 1)
+        return float(np.log(self.values[:tail] / self.values[tail]).mean()) if tail > 0 else 0.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,11 @@ class Health:
     effective_sample_size: float
     largest_share: float
     tail_index: float
+
+    @classmethod
+    def of(cls, moments: Moments, largest: Largest) -> Health:
+        share = float(largest.values[0]) / (moments.mean * moments.count) if len(largest.values) else 0.0
+        return cls(moments.effective_size, share, largest.tail_index(moments.effective_size))
 
     def complaints(self) -> list[str]:
         found = []

@@ -12,12 +12,10 @@ import numpy as np
 from bluemoon.protocols import Array, Samples
 from bluemoon.stats.binomial import fixed_count_interval
 from bluemoon.stats.estimate import Aim, Estimate, undecided_warning
-from bluemoon.stats.health import KEPT_LARGEST, Health, tail_index
+from bluemoon.stats.health import Health, Largest
 from bluemoon.stats.moments import Moments
 
 _LOG_SMALLEST = math.log(sys.float_info.min) + 1
-# Of alpha. The rest pays for stopping when the interval looks narrow, and for skew.
-_NORMAL_SHARE = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +43,7 @@ class WeightedMean:
         self._positive = 0
         self._log_unit = -math.inf
         self._decided, self._possible = Moments(), Moments()
-        self._largest = np.zeros(0)
+        self._largest = Largest()
 
     def add(self, samples: Samples) -> None:
         factor = 1.0
@@ -54,15 +52,12 @@ class WeightedMean:
                 shrink, self._log_unit = math.exp(self._log_unit - samples.log_unit), samples.log_unit
                 self._decided.rescale(shrink)
                 self._possible.rescale(shrink)
-                self._largest *= shrink
+                self._largest.values *= shrink
             factor = math.exp(samples.log_unit - self._log_unit)
         values = samples.values * factor
         self._decided.add(values, samples.count)
         self._possible.add(values + samples.cut * factor, samples.count)
-        merged = np.concatenate([self._largest, values])
-        if len(merged) > KEPT_LARGEST:
-            merged = np.partition(merged, -KEPT_LARGEST)[-KEPT_LARGEST:]
-        self._largest = np.sort(merged[merged > 1e-300])[::-1]
+        self._largest.add(values)
         self._positive += len(samples.at)
         self.count += samples.count
 
@@ -76,9 +71,7 @@ class WeightedMean:
         return self._decided.standard_error / self._decided.mean if self._decided.mean > 0 else math.inf
 
     def health(self) -> Health:
-        size = self._decided.effective_size
-        share = float(self._largest[0]) / (self._decided.mean * self.count) if len(self._largest) else 0.0
-        return Health(size, share, tail_index(self._largest, size))
+        return Health.of(self._decided, self._largest)
 
     def is_done(self) -> bool:
         return not self.health().complaints() and self.estimate().converged
@@ -90,7 +83,7 @@ class WeightedMean:
     def estimate(self, doubt: str | None = None) -> Estimate:
         undecided = self._absolute(self._possible.mean - self._decided.mean)
         warnings = undecided_warning(undecided)
-        if not len(self._largest):
+        if not len(self._largest.values):
             return Estimate(0.0, 0.0, self._valid_bound(), "finite-sample", False, False, undecided, warnings)
         health = self.health()
         value, low, high = (
@@ -136,16 +129,8 @@ class WeightedMean:
 
     def _end(self, moments: Moments, side: int) -> float:
         """Symmetric in the logarithm, since a mean of skewed samples errs low more often than high."""
-        size, z = max(moments.effective_size, 1.0), Aim(0, 1 - _NORMAL_SHARE * self.aim.alpha).z
-        if self.aim.threshold is None:
-            z += (z**3 + z) / (4 * size)  # Student's t, to first order
-        else:
-            # A normal-mixture confidence sequence, since a verdict is looked for after every batch.
-            z = math.sqrt((1 + 30 / size) * math.log((1 + size / 30) / self.aim.alpha**2))
-        # Samples that all agree still leave room for an outcome that none of them met.
-        reach = max(z * moments.standard_error / moments.mean, math.log(2 / self.aim.alpha) / self.count)
-        reach = max(reach, self._background.least_reach)
-        return self._absolute(moments.mean * math.exp(side * min(reach, 50.0)))
+        reach = self.aim.normal_reach(moments.standard_error / moments.mean, moments.effective_size, self.count)
+        return self._absolute(moments.mean * math.exp(side * max(reach, self._background.least_reach)))
 
     def _valid_bound(self) -> float:
         if not self._background.dominates:

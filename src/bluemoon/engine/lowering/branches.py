@@ -1,13 +1,15 @@
-"""The alternatives among which a step chooses, and how much each weighs."""
+"""The alternatives among which a step chooses, how much each weighs, and when the step happens."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from bluemoon.engine.lowering.clockwork import Clockwork
 from bluemoon.model import operators as op
-from bluemoon.model.automata import Destination, Edge, Model, Move
-from bluemoon.model.expression import Expr
+from bluemoon.model.automata import Destination, Edge, Kind, Model, Move
+from bluemoon.model.expression import Expr, Variable, variables_in
 from bluemoon.model.guards import narrowed
 
 
@@ -48,28 +50,64 @@ def _party_weight(party: Party, amount: Amount) -> tuple[Expr, Expr]:
     return op.TRUE, op.total(op.ite(guard, weight, 0) for guard, weight in by_guard.items())
 
 
+def _possible(parties: Sequence[Party]) -> Expr:
+    return op.and_(*(op.or_(*(branch.live for branch in party)) for party in parties))
+
+
 class Alternatives:
     """A step picks a move together with a branch of its first party, then a branch of each other party.
 
-    The product of synchronised commands is never expanded. With `skip_loops`, branches that leave the
-    state as it is are left out, which is exact for properties that do not count steps.
+    The product of synchronised commands is never expanded. With `skip_loops`, branches that leave the state as it
+    is are left out, which is exact for properties that do not count steps. Those that would take no time are
+    always left out, since they would otherwise stop it.
+
+    Where `exponential` holds, the state is left at the rate of the total weight; elsewhere after `fixed_delay`.
     """
 
     def __init__(self, model: Model, skip_loops: bool) -> None:
+        self._model = model
         self.moves: list[Sequence[Party]] = []
         self._loops_remain = False
         for move in model.moves:
-            parties = sorted((_branches(move, party) for party in move.parties), key=lambda party: len(party) == 1)
-            if not all(parties):
-                continue
-            if skip_loops and all(len(party) == 1 for party in parties[1:]):
-                others = op.or_(*(_changes(party[0]) for party in parties[1:]))
-                kept = (replace(b, enabled=op.and_(b.enabled, op.or_(others, _changes(b)))) for b in parties[0])
+            instant = model.kind.has_clocks or (model.kind is Kind.MA and not move.has_rate)
+            self._add(move, skip_loops or instant)
+        self.exponential = op.constant(model.kind is Kind.CTMC)
+        self.fixed_delay, self.time_limit = op.ZERO, op.constant(math.inf)
+        self.advanced_clocks: dict[Variable, Expr] = {}
+        self.when_firing: Callable[[Expr], Expr] = lambda condition: condition
+        if model.kind is Kind.MA:
+            self.exponential = op.not_(op.or_(*(_possible(m) for m in self.moves if not m[0][0].move.has_rate)))
+            self._enable(lambda branch: op.and_(branch.enabled, self.exponential if branch.move.has_rate else op.TRUE))
+        elif model.kind.has_clocks:
+            clockwork = Clockwork(model)
+            delay = self.fixed_delay = op.minimum(math.inf, *map(clockwork.earliest, map(_possible, self.moves)))
+            self.time_limit, self.advanced_clocks = clockwork.limit(), clockwork.advanced(delay)
+            self.when_firing = lambda condition: clockwork.after(condition, delay)
+            self._enable(lambda branch: self.when_firing(branch.enabled))
+
+    def _add(self, move: Move, skip_loops: bool) -> None:
+        parties = sorted((_branches(move, party) for party in move.parties), key=lambda party: len(party) == 1)
+        if not all(parties):
+            return
+        changes = {branch: self._changes(branch) for party in parties for branch in party}
+        if not any(all(changes[branch] is op.TRUE for branch in party) for party in parties):
+            # A branch of the first party loops only together with partners that do.
+            moving = (
+                op.and_(b.live if len(party) > 1 else op.TRUE, changes[b]) for party in parties[1:] for b in party
+            )
+            others = op.or_(*moving)
+            self._loops_remain |= not skip_loops or any(len(party) > 1 for party in parties[1:])
+            if skip_loops:
+                needed = others if all(len(party) == 1 for party in parties[1:]) else None
+                moves_at_all = op.or_(others, *(op.and_(b.live, changes[b]) for b in parties[0]))
+                conditions = (moves_at_all if needed is None else op.or_(needed, changes[b]) for b in parties[0])
+                kept = (replace(b, enabled=op.and_(b.enabled, c)) for b, c in zip(parties[0], conditions, strict=True))
                 parties[0] = tuple(branch for branch in kept if branch.enabled is not op.FALSE)
-            elif not any(all(_changes(branch) is op.TRUE for branch in party) for party in parties):
-                self._loops_remain = True
-            if parties[0]:
-                self.moves.append(parties)
+        if parties[0]:
+            self.moves.append(parties)
+
+    def _enable(self, condition: Callable[[Branch], Expr]) -> None:
+        self.moves = [[tuple(replace(b, enabled=condition(b)) for b in party) for party in m] for m in self.moves]
 
     def first_round(self, amount: Amount = lambda branch: branch.amount) -> Weights:
         """Each branch of a first party weighs as much as all the combinations that hold it."""
@@ -87,16 +125,37 @@ class Alternatives:
     def total_weight(self) -> Expr:
         return running_sums(self.first_round())[-1]
 
+    def deadlocked(self) -> Expr:
+        """Whether no step will ever be taken."""
+        return op.ge(self.fixed_delay, math.inf) if self._model.kind.has_clocks else op.le(self.total_weight(), 0)
+
     def stuck(self) -> Expr:
         """Whether the state can never change again."""
-        if not self._loops_remain:
-            return op.le(self.total_weight(), 0)
+        if not self._loops_remain or self._model.kind.has_clocks:
+            return self.deadlocked()
         can_change = []
         for parties in self.moves:
-            possible = op.and_(*(op.or_(*(branch.live for branch in party)) for party in parties))
-            changing = (op.and_(branch.live, _changes(branch)) for party in parties for branch in party)
-            can_change.append(op.and_(possible, op.or_(*changing)))
+            changing = (op.and_(branch.live, self._changes(branch)) for party in parties for branch in party)
+            can_change.append(op.and_(_possible(parties), op.or_(*changing)))
         return op.not_(op.or_(*can_change))
+
+    def _changes(self, branch: Branch) -> Expr:
+        """Whether taking the branch may change the state, given that its guard holds."""
+        model, known = self._model, op.substitution(narrowed(branch.edge.guard))
+        conditions = [op.constant(bool(branch.destination.samples))]
+        # Until one assignment changes something, later ones read the state that this does.
+        for assignment in (each for each in branch.destination.assignments if each.variable not in model.transients):
+            variable, value = assignment.variable, assignment.value
+            shifted = value.op in ("add", "sub") and variable in value.args[: 1 + (value.op == "add")]
+            unsure = {*model.transients, *model.clocks}.intersection(
+                variables_in(variable, value, assignment.condition)
+            )
+            if unsure or value is op.not_(variable) or (shifted and any(arg.is_constant for arg in value.args)):
+                conditions.append(op.TRUE if unsure else assignment.condition)
+                continue
+            proven = op.ne(known(variable), known(value))
+            conditions.append(op.and_(assignment.condition, proven if proven.is_constant else op.ne(variable, value)))
+        return op.or_(*conditions)
 
 
 def _branches(move: Move, party: tuple[Edge, ...]) -> Party:
@@ -106,17 +165,3 @@ def _branches(move: Move, party: tuple[Edge, ...]) -> Party:
         for destination in edge.destinations
     )
     return tuple(branch for branch in found if not op.equals(branch.amount, 0))
-
-
-def _changes(branch: Branch) -> Expr:
-    """Whether taking the branch changes the state, given that its guard holds."""
-    known = op.substitution(narrowed(branch.edge.guard))
-    conditions = []
-    for assignment in branch.destination.assignments:
-        variable, value = assignment.variable, assignment.value
-        shifted = value.op in ("add", "sub") and variable in value.args[: 1 + (value.op == "add")]
-        if value is op.not_(variable) or (shifted and any(arg.is_constant for arg in value.args)):
-            return op.TRUE
-        proven = op.ne(known(variable), known(value))
-        conditions.append(proven if proven.is_constant else op.ne(variable, value))
-    return op.or_(*conditions)

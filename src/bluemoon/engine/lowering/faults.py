@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from bluemoon.model import operators as op
 from bluemoon.model.automata import SUM_TOLERANCE, Assignment, Edge, Model
@@ -17,13 +18,14 @@ class Faults:
     def undefined(self, expr: Expr) -> Expr:
         return fold(expr, _undefined, self._undefined)
 
-    def in_state(self, model: Model) -> Expr:
+    def in_state(self, model: Model, when_firing: Callable[[Expr], Expr]) -> Expr:
         """A guard is undefined, or a move that is enabled has invalid rates or probabilities."""
         faults = []
         for move in model.moves:
             enabled = op.and_(*(op.or_(*(edge.guard for edge in party)) for party in move.parties))
             faults += [self.undefined(edge.guard) for edge in move.edges]
-            faults.append(op.and_(enabled, op.or_(*(op.and_(e.guard, self._of_weights(e)) for e in move.edges))))
+            wrong = op.or_(*(op.and_(edge.guard, self._of_weights(edge)) for edge in move.edges))
+            faults.append(when_firing(op.and_(enabled, wrong)))
         return op.or_(*faults)
 
     def of_assignment(self, assignment: Assignment, value: Expr, guard: Expr) -> Expr:
@@ -59,6 +61,8 @@ def _undefined(node: Expr, inner: list[Expr]) -> Expr:
             return op.or_(inner[0], op.and_(op.not_(args[0]), inner[1]))
         case "ite":
             return op.or_(inner[0], op.ite(args[0], inner[1], inner[2]))
+        case "undefined":
+            return op.TRUE
         case "mod":
             inner = [*inner, op.le(args[1], 0)]
         case "pow" if node.type is Type.INT:

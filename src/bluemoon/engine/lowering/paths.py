@@ -6,18 +6,25 @@ import math
 from collections.abc import Sequence
 
 from bluemoon.engine.lowering.choice import at_random, choose
-from bluemoon.engine.lowering.effects import effects_of
+from bluemoon.engine.lowering.effects import Effects
 from bluemoon.engine.lowering.faults import Faults
+from bluemoon.engine.lowering.redrawing import Redrawing
+from bluemoon.engine.lowering.sampling import Sampling
 from bluemoon.engine.lowering.watch import DELAY
 from bluemoon.engine.lowering.weighting import Weighting
-from bluemoon.engine.program import OUTCOME, STEPS, Draws, Program, parameter, whole_parameter
+from bluemoon.engine.program import INSTANTS, MOST_INSTANTS, OUTCOME, STEPS, Draws, Program, parameter, whole_parameter
 from bluemoon.engine.question import Question
 from bluemoon.model import operators as op
+from bluemoon.model.automata import Kind
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.protocols import Outcome
 
-IMPORTANCE, PEAK, LOW, HIGH = (Variable(name, Type.REAL) for name in ("importance", "peak", "low", "high"))
+IMPORTANCE, PEAK, LOW, HIGH, VALUE = (
+    Variable(name, Type.REAL) for name in ("importance", "peak", "low", "high", "value")
+)
 STEP_LIMIT, FIRST_HIGH = whole_parameter(0), parameter(1)
+_NO_TIME = 1e-150
+_Reasons = list[tuple[Expr, Outcome]]
 
 
 def first_outcome(reasons: Sequence[tuple[Expr, Outcome]]) -> Expr:
@@ -29,40 +36,96 @@ def first_outcome(reasons: Sequence[tuple[Expr, Outcome]]) -> Expr:
 
 def path_program(question: Question, importance: Expr | None = None, weighting: Weighting | None = None) -> Program:
     """With an importance, paths keep to a band. With a weighting, they follow changed probabilities."""
-    model, watch, draws, faults = question.model, question.watch, Draws(), Faults()
-    choice = choose(
-        question.alternatives, lambda branch: branch.amount, at_random(draws), weighting.boost if weighting else None
-    )
-    effects = effects_of(choice, faults)
-    stuck = question.alternatives.stuck()
-    exit_rate = weighting.exit_rate(choice.total) if weighting else choice.total
-    delay = op.div(draws.exponential(), exit_rate) if watch.patience else op.ZERO
-    waited = op.substitution({DELAY: delay})
+    return _PathBuilder(question, weighting).program(importance)
 
-    # Whatever can be resumed comes before whatever reads this step's draws, which resuming would repeat.
-    at_once = [
-        (op.or_(*map(faults.undefined, question.conditions())), Outcome.FAULT),
-        (watch.holds, Outcome.HIT),
-        (watch.fails, Outcome.MISS),
-        (faults.in_state(model), Outcome.FAULT),
-        (op.and_(stuck, watch.lasting), Outcome.HIT),
-        (stuck, Outcome.MISS),
-    ]
-    summary, band, step = {OUTCOME: op.ZERO, STEPS: op.ZERO}, {}, {}
-    if importance is not None:
-        at_once += [(op.ge(importance, HIGH), Outcome.UP), (op.lt(importance, LOW), Outcome.DOWN)]
-        band = {LOW: op.constant(-math.inf), HIGH: FIRST_HIGH}
-        column, value = (PEAK, op.maximum(importance, PEAK)) if weighting else (IMPORTANCE, importance)
-        summary[column], step[column] = op.constant(-math.inf), value
-    at_once.append((op.ge(STEPS, STEP_LIMIT), Outcome.CUT))
-    waiting = [(waited(watch.holds_waiting), Outcome.HIT), (waited(watch.fails_waiting), Outcome.MISS)]
-    step[OUTCOME] = first_outcome([*at_once, *waiting, (effects.fault, Outcome.FAULT)])
-    moved = op.eq(step[OUTCOME], 0)
-    changes = {**effects.values, **{column: waited(new) for column, new in watch.step.items()}, STEPS: op.add(STEPS, 1)}
-    step |= {column: op.ite(moved, new, column) for column, new in changes.items()}
-    if weighting:
-        outwaited = op.and_(op.not_(op.or_(*(c for c, _ in at_once))), op.or_(*(c for c, _ in waiting)))
-        summary |= weighting.start
-        step |= weighting.step(choice, moved, delay, op.ite(outwaited, watch.patience or op.ZERO, 0))
-    start = {**summary, **band, **watch.start, **model.initial}
-    return Program({**start, **{column: op.ZERO for column in step if column not in start}}, step, moved, len(summary))
+
+def _any(reasons: _Reasons) -> Expr:
+    return op.or_(*(condition for condition, _ in reasons))
+
+
+class _PathBuilder:
+    def __init__(self, question: Question, weighting: Weighting | None) -> None:
+        self._question, self._weighting, self._faults = question, weighting, Faults()
+        alternatives, watch, draws = question.alternatives, question.watch, Draws()
+        boost = weighting.boost if weighting else None
+        self._choice = choose(alternatives, lambda branch: branch.amount, at_random(draws), boost)
+        self._sampling = Sampling(
+            question.sites, draws, weighting.variate_rates.__getitem__ if weighting else _unit_rate
+        )
+        self._effects = Effects(question.model, alternatives, self._choice, self._faults, self._sampling.values)
+        self._delay = alternatives.fixed_delay
+        if watch.patience is not None:
+            rate = weighting.exit_rate(self._choice.total) if weighting else self._choice.total
+            self._delay = op.ite(alternatives.exponential, op.div(draws.exponential(), rate), self._delay)
+        self._earned = {name: self._effects.earned(reward, self._delay) for name, reward in watch.earnings.items()}
+        self._waited = op.substitution({DELAY: self._delay, **self._earned})
+
+    def program(self, importance: Expr | None) -> Program:
+        question, watch, weighting = self._question, self._question.watch, self._weighting
+        summary, band, step = {OUTCOME: op.ZERO, STEPS: op.ZERO}, {}, {}
+        changes = {**self._effects.values, **{column: self._waited(new) for column, new in watch.step.items()}}
+        # What can be resumed comes first. Resuming repeats this step's draws, and may redraw the last step's.
+        entering = [
+            (op.or_(*map(self._faults.undefined, question.conditions())), Outcome.FAULT),
+            (watch.holds, Outcome.HIT),
+            (watch.fails, Outcome.MISS),
+        ]
+        resume = {}
+        if importance is not None:
+            entering += [(op.ge(importance, HIGH), Outcome.UP), (op.lt(importance, LOW), Outcome.DOWN)]
+            band = {LOW: op.constant(-math.inf), HIGH: FIRST_HIGH}
+            column, value = (PEAK, op.maximum(importance, PEAK)) if weighting else (IMPORTANCE, importance)
+            summary[column], step[column] = op.constant(-math.inf), value
+            if not weighting:
+                redrawing = Redrawing(question.model, self._choice, [importance, *question.observed()])
+                changes, resume = changes | redrawing.step, redrawing.resume
+        staying, waiting, moving = self._staying(), self._waiting(), self._moving(changes)
+        step[OUTCOME] = first_outcome(entering + staying + waiting + moving)
+        moved = op.eq(step[OUTCOME], 0)
+        step |= {column: op.ite(moved, new, column) for column, new in (changes | {STEPS: op.add(STEPS, 1)}).items()}
+        if weighting:
+            outwaited = op.and_(op.not_(_any(entering + staying)), _any(waiting))
+            last_delay = op.ite(outwaited, watch.patience or op.ZERO, 0)
+            summary |= weighting.start
+            step |= weighting.step(self._choice, self._sampling, moved, self._delay, last_delay)
+        if watch.value is not None:
+            summary[VALUE], step[VALUE] = op.ZERO, op.ite(_any(entering), *watch.value)
+        start = {**summary, **band, **watch.start, **question.model.initial}
+        start |= {column: op.ZERO for column in step if column not in start}
+        return Program(start, step, moved, len(summary), resume)
+
+    def _staying(self) -> _Reasons:
+        question = self._question
+        alternatives, watch = question.alternatives, question.watch
+        stuck = alternatives.deadlocked() if watch.loops_matter else alternatives.stuck()
+        stuck = op.and_(stuck, op.ge(alternatives.time_limit, math.inf))
+        return [
+            (self._faults.in_state(question.model, alternatives.when_firing), Outcome.FAULT),
+            (op.and_(stuck, watch.lasting), Outcome.HIT),
+            (stuck, Outcome.MISS),
+            (op.ge(STEPS, STEP_LIMIT), Outcome.CUT),
+        ]
+
+    def _waiting(self) -> _Reasons:
+        """A deadline that passes before time locks still decides the property."""
+        watch, limit = self._question.watch, self._question.alternatives.time_limit
+        waited = op.substitution({DELAY: self._delay if op.equals(limit, math.inf) else op.minimum(self._delay, limit)})
+        return [(waited(watch.holds_waiting), Outcome.HIT), (waited(watch.fails_waiting), Outcome.MISS)]
+
+    def _moving(self, changes: dict[Variable, Expr]) -> _Reasons:
+        """Adds the count of steps that took no time to the changes, where that is watched."""
+        question, faults = self._question, [self._effects.fault]
+        kind, watch = question.model.kind, question.watch
+        for earned in self._earned.values():
+            least = op.ge(earned, 0) if watch.value is None else op.gt(earned, -math.inf)
+            faults += [self._faults.undefined(earned), op.not_(op.and_(least, op.lt(earned, math.inf)))]
+        if kind.has_clocks:
+            faults.append(op.gt(self._delay, question.alternatives.time_limit))
+        if kind.has_clocks or (kind is Kind.MA and watch.patience is not None):
+            changes[INSTANTS] = op.ite(op.lt(self._delay, _NO_TIME), op.add(INSTANTS, 1), 0)
+            faults.append(op.ge(INSTANTS, MOST_INSTANTS))
+        return [(op.or_(*faults), Outcome.FAULT)]
+
+
+def _unit_rate(_: object) -> Expr:
+    return op.ONE

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 from bluemoon.engine.lowering.choice import by_number, choose
-from bluemoon.engine.lowering.effects import effects_of
+from bluemoon.engine.lowering.effects import Effects
 from bluemoon.engine.lowering.faults import Faults
 from bluemoon.engine.lowering.paths import first_outcome
 from bluemoon.engine.lowering.watch import Reach
@@ -16,7 +18,7 @@ from bluemoon.protocols import Outcome
 LAST_STATE = -1  # as a number: the step bound ends all paths here
 NUMBER = Variable("number", Type.INT, LAST_STATE, MOST_STEPS)
 # The weight of the numbered transition. The rest describe the state that it leaves.
-WEIGHT, COUNT, TOTAL = (Variable(name, Type.REAL) for name in ("weight", "count", "total"))
+WEIGHT, COUNT, TOTAL, PACE = (Variable(name, Type.REAL) for name in ("weight", "count", "total", "pace"))
 GOAL, AVOID = Variable("goal", Type.BOOL), Variable("avoid", Type.BOOL)
 
 
@@ -24,25 +26,29 @@ def successor_program(question: Question, reach: Reach) -> Program:
     """Bounds are left out: the graph is that of the property without its deadline."""
     model, alternatives, watch, faults = question.model, question.alternatives, question.watch, Faults()
     choice = choose(alternatives, lambda branch: op.ite(op.gt(branch.amount, 0), 1.0, 0.0), by_number(NUMBER))
-    effects = effects_of(choice, faults)
+    effects = Effects(model, alternatives, choice, faults, {})
     goal, avoid = op.and_(reach.started, reach.goal), op.and_(reach.started, op.not_(reach.stay))
     ends = op.or_(avoid, op.FALSE if reach.opens_late else goal, op.eq(NUMBER, LAST_STATE))
+    locked = op.gt(alternatives.fixed_delay, alternatives.time_limit)
+    moves = op.and_(op.gt(choice.total, 0), op.lt(alternatives.fixed_delay, math.inf), op.not_(locked))
     outcome = first_outcome([
         (op.or_(*map(faults.undefined, question.conditions())), Outcome.FAULT),
         (ends, Outcome.CUT),
-        (faults.in_state(model), Outcome.FAULT),
-        (op.and_(op.gt(choice.total, 0), effects.fault), Outcome.FAULT),
+        (faults.in_state(model, alternatives.when_firing), Outcome.FAULT),
+        (op.and_(moves, effects.fault), Outcome.FAULT),
+        (op.and_(locked, op.constant(watch.patience is None)), Outcome.FAULT),
         (op.TRUE, Outcome.CUT),
     ])  # fmt: skip
-    moved = op.and_(op.eq(outcome, int(Outcome.CUT)), op.gt(choice.total, 0))
+    moved = op.and_(op.eq(outcome, int(Outcome.CUT)), moves)
     weights = choice.per_round(lambda branch: branch.amount, op.ONE)
     weights += [op.ite(choice.taken[branch], branch.amount, 1) for branch in choice.forced]
     own: dict[Variable, Expr] = {
         OUTCOME: outcome,
-        WEIGHT: op.product(weights),
+        WEIGHT: op.ite(moves, op.product(weights), 1),
         # A deadlock stays where it is, but lets X count a step.
-        COUNT: op.ite(ends, 0, op.maximum(choice.total, 1)),
-        TOTAL: alternatives.total_weight(),
+        COUNT: op.ite(ends, 0, op.ite(moves, choice.total, 1)),
+        TOTAL: op.ite(moves, alternatives.total_weight(), 1),
+        PACE: op.ite(alternatives.exponential, alternatives.total_weight(), op.div(1, alternatives.fixed_delay)),
         GOAL: goal,
         AVOID: avoid,
     }

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from bluemoon.engine.program import MOST_STEPS, STEPS
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
-from bluemoon.model.properties import Bound, Formula, Next, Not, Until
+from bluemoon.model.properties import Bound, Formula, Next, Not, Reward, Until
 
 # Stands for the time about to be spent in the current state.
 DELAY = Variable("delay", Type.REAL, 0, math.inf)
@@ -34,6 +34,11 @@ class Watch:
     start: Mapping[Variable, Expr] = field(default_factory=dict)
     step: Mapping[Variable, Expr] = field(default_factory=dict)
     memory: tuple[Variable, ...] = ()  # the columns that tell states of the graph apart
+    # Stand-ins, like DELAY, for what the step earns.
+    earnings: Mapping[Variable, Reward] = field(default_factory=dict)
+    loops_matter: bool = False  # so that only a deadlock ends a path
+    # For an expectation: the value of a path that ends on entering this state, and of one that ends in it.
+    value: tuple[Expr, Expr] | None = None
 
     def negated(self) -> Watch:
         return replace(
@@ -56,7 +61,7 @@ class Reach:
     skip: int
     negated: bool
     skipped: Variable
-    elapsed: Variable
+    meters: Mapping[Bound, Variable]  # for bounds that are not on steps
 
     @classmethod
     def of(cls, formula: Formula) -> Reach | None:
@@ -67,8 +72,8 @@ class Reach:
         until = Until(op.FALSE, formula) if isinstance(formula, Expr) else formula
         if not (isinstance(until, Until) and isinstance(until.stay, Expr) and isinstance(until.goal, Expr)):
             return None
-        columns = Variable("skipped", Type.INT, 0, skip), Variable("elapsed", Type.REAL, 0, math.inf)
-        return cls(until.stay, until.goal, until.bounds, skip, negated, *columns)
+        meters = {b: Variable(b.unit, Type.REAL, 0, math.inf) for b in until.bounds if b.unit != "steps"}
+        return cls(until.stay, until.goal, until.bounds, skip, negated, Variable("skipped", Type.INT, 0, skip), meters)
 
     @property
     def started(self) -> Expr:
@@ -79,7 +84,7 @@ class Reach:
         return any(bound.opens_late for bound in self.bounds)
 
     def meter(self, bound: Bound) -> Expr:
-        return self.elapsed if bound.unit == "time" else op.sub(STEPS, self.skip)
+        return self.meters.get(bound) or op.sub(STEPS, self.skip)
 
     def watch(self) -> Watch:
         on_time = {bound: op.and_(self._opened(bound), op.not_(self._closed(bound))) for bound in self.bounds}
@@ -101,21 +106,36 @@ class Reach:
             if bound.unit == "time":
                 others = (within for other, within in on_time.items() if other is not bound)
                 watch = self._timed(watch, bound, op.and_(*others))
+            elif bound.reward is not None:
+                watch = self._rewarded(watch, bound, bound.reward)
         return watch.negated() if self.negated else watch
 
     def _timed(self, watch: Watch, bound: Bound, other_bounds: Expr) -> Watch:
         # A goal state that is occupied when the window opens counts, as in CSL.
         early = op.and_(self.started, self.goal, other_bounds, op.constant(bound.opens_late and not bound.is_empty))
         holds = op.and_(early, self._opened(bound, DELAY))
-        left = op.sub(op.ite(early, bound.lower, bound.upper), self.elapsed)
+        left = op.sub(op.ite(early, bound.lower, bound.upper), self.meters[bound])
         return replace(
             watch,
             holds_waiting=holds,
             fails_waiting=op.and_(self.started, op.not_(holds), self._closed(bound, DELAY)),
             patience=op.ite(self.started, left, math.inf),
             time_scale=bound.upper if math.isfinite(bound.upper) else bound.lower,
-            start={**watch.start, self.elapsed: op.ZERO},
-            step={**watch.step, self.elapsed: op.ite(self.started, op.add(self.elapsed, DELAY), 0)},
+            start={**watch.start, self.meters[bound]: op.ZERO},
+            step={**watch.step, self.meters[bound]: op.ite(self.started, op.add(self.meters[bound], DELAY), 0)},
+        )
+
+    def _rewarded(self, watch: Watch, bound: Bound, reward: Reward) -> Watch:
+        earned, meter = Variable("earned", Type.REAL), self.meters[bound]
+        return replace(
+            watch,
+            lasting=op.and_(watch.lasting, op.or_(self._opened(bound), op.gt(reward.on_exit, 0))),
+            patience=watch.patience or (None if op.equals(reward.per_time, 0) else op.constant(math.inf)),
+            counts_steps=watch.counts_steps or reward.counts_steps,
+            loops_matter=watch.loops_matter or (bound.opens_late and reward.needs_moves),
+            earnings={**watch.earnings, earned: reward},
+            start={**watch.start, meter: op.ZERO},
+            step={**watch.step, meter: op.ite(self.started, op.add(meter, earned), 0)},
         )
 
     def _opened(self, bound: Bound, ahead: Expr = op.ZERO) -> Expr:
@@ -130,4 +150,4 @@ class Reach:
 
 
 def _end(bound: Bound, value: float) -> float:
-    return value if bound.unit == "time" else int(min(value, MOST_STEPS + 2))
+    return int(min(value, MOST_STEPS + 2)) if bound.unit == "steps" else value

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.choice import Choice
-from bluemoon.engine.program import MOST_STEPS, exponent, mantissa
+from bluemoon.engine.lowering.sampling import Sampling, Site
+from bluemoon.engine.program import MOST_STEPS, exponent, mantissa, quick_ln
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 
@@ -19,9 +20,21 @@ EXPONENT = Variable("exponent", Type.INT, -_EXPONENT_LIMIT, _EXPONENT_LIMIT)
 SOJOURN, LAST_SOJOURN = Variable("sojourn", Type.REAL), Variable("last_sojourn", Type.REAL)
 
 
-def taken_columns(rounds: int) -> list[Variable]:
-    """For each round, the number of the branch that led to the state, or -1."""
-    return [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(rounds)]
+class Records:
+    """Columns that say how a state was reached."""
+
+    def __init__(self, rounds: int, sites: Sequence[Site]) -> None:
+        # For each round, the number of the branch taken, or -1.
+        self.taken = [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(rounds)]
+        # For each slot, the number of the site sampled or -1, its shape, and its variate.
+        self.sampled = {
+            site.slot: (
+                Variable("site", Type.INT, -1, MOST_STEPS),
+                Variable("shape", Type.REAL),
+                Variable("variate", Type.REAL),
+            )
+            for site in sites
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +48,13 @@ class Weighting:
     factors: Mapping[Branch, Expr]
     levelling: Expr | None
     timing: tuple[Expr, Expr] | None  # pace and hurry
-    taken: Sequence[Variable]
+    exponential: Expr  # where they apply
+    variate_rates: Mapping[Site, Expr]
+    records: Records | None
 
     @property
     def start(self) -> dict[Variable, Expr]:
-        return {MANTISSA: op.ONE, EXPONENT: op.ZERO} | ({DRIFT: op.ZERO} if self.timing else {})
+        return {MANTISSA: op.ONE, EXPONENT: op.ZERO} | ({DRIFT: op.ZERO} if self.timing or self.variate_rates else {})
 
     def boost(self, branch: Branch, weight: Expr, rivals: Expr) -> Expr:
         if self.levelling is None:
@@ -49,17 +64,35 @@ class Weighting:
     def exit_rate(self, own: Expr) -> Expr:
         return own if self.timing is None else op.add(op.mul(self.timing[0], own), self.timing[1])
 
-    def step(self, choice: Choice, moved: Expr, delay: Expr, last_delay: Expr) -> dict[Variable, Expr]:
-        numbers = {branch: op.constant(number) for number, branch in enumerate(self.factors)}
-        records = dict(zip(self.taken, choice.per_round(numbers.__getitem__, op.constant(-1)), strict=False))
-        (above, below), step = choice.likelihood, {}
+    def step(
+        self, choice: Choice, sampling: Sampling, moved: Expr, delay: Expr, last_delay: Expr
+    ) -> dict[Variable, Expr]:
+        (above, below), drift = choice.likelihood, op.ZERO
         if self.timing is not None:
-            rate = self.exit_rate(choice.total)
+            rate = op.ite(self.exponential, self.exit_rate(choice.total), choice.total)
             above, below = op.mul(above, choice.total), op.mul(below, rate)
-            step[DRIFT] = op.add(DRIFT, op.mul(op.sub(rate, choice.total), op.ite(moved, delay, last_delay)))
-            if self.taken:
-                records[SOJOURN], step[LAST_SOJOURN] = delay, last_delay
+            drift = op.mul(op.sub(rate, choice.total), op.ite(moved, delay, last_delay))
+        for site, rate in self.variate_rates.items():
+            log_ratio = op.sub(op.mul(op.sub(rate, 1), sampling.variates[site]), op.mul(site.shape, quick_ln(rate)))
+            drift = op.add(drift, op.ite(op.and_(moved, choice.taken[site.branch]), log_ratio, 0))
         weight = op.ite(moved, op.mul(MANTISSA, op.div(above, below)), MANTISSA)
-        step[MANTISSA] = mantissa(weight)
-        step[EXPONENT] = op.maximum(op.minimum(op.add(EXPONENT, exponent(weight)), _EXPONENT_LIMIT), -_EXPONENT_LIMIT)
-        return step | {column: op.ite(moved, value, column) for column, value in records.items()}
+        power = op.maximum(op.minimum(op.add(EXPONENT, exponent(weight)), _EXPONENT_LIMIT), -_EXPONENT_LIMIT)
+        step = {MANTISSA: mantissa(weight), EXPONENT: power} | (
+            {DRIFT: op.add(DRIFT, drift)} if DRIFT in self.start else {}
+        )
+        if self.records is None:
+            return step
+        recorded = self._recorded(self.records, choice, sampling)
+        if self.timing is not None:
+            recorded[SOJOURN], step[LAST_SOJOURN] = delay, last_delay
+        return step | {column: op.ite(moved, value, column) for column, value in recorded.items()}
+
+    def _recorded(self, records: Records, choice: Choice, sampling: Sampling) -> dict[Variable, Expr]:
+        numbers = {branch: op.constant(number) for number, branch in enumerate(self.factors)}
+        recorded = dict(zip(records.taken, choice.per_round(numbers.__getitem__, op.constant(-1)), strict=True))
+        for number, site in enumerate(self.variate_rates):
+            for column, value in zip(
+                records.sampled[site.slot], (op.constant(number), site.shape, sampling.variates[site]), strict=True
+            ):
+                recorded[column] = op.ite(choice.taken[site.branch], value, recorded.get(column, -1))
+        return recorded

@@ -9,6 +9,7 @@ from bluemoon.engine import hashing
 from bluemoon.engine.native.assembler import Function, Register, literal
 from bluemoon.model.expression import Expr, Table, Type, Variable, fold
 
+_MOST_TRIES = 256
 _ONE_BITS = 0x3FF << 52
 _FRACTION_BITS = (1 << 52) - 1
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -79,6 +80,12 @@ class VectorCode:
         match node.op:
             case "constant":
                 return literal(self._type(wanted), node.payload)
+            case "undefined":
+                return literal(self._type(wanted), min(max(0, node.low), node.high))
+            case "retry":
+                return self._retry(
+                    *node.payload, seed=args[0], given=[self._convert(arg, "double") for arg in args[1:]]
+                )
             case "variable":
                 assert isinstance(node, Variable)
                 return self._read(node)
@@ -144,6 +151,30 @@ class VectorCode:
         for odd in range(15, 0, -2):
             series = code.op("fadd", code.op("fmul", series, square), 2 / odd)
         return code.op("fadd", code.op("fmul", power, math.log(2)), code.op("fmul", series, ratio))
+
+    def _retry(self, value: Expr, accepted: Expr, *inputs: Variable, seed: Register, given: list[Register]) -> Register:
+        """The tries are bounded, since a lane that is idle or faulty may never accept."""
+        code, known = self._code, dict(zip(inputs, given, strict=True))
+        result, waiting = code.cell(seed.type, 1.0), code.cell(self._type("i32"), 1)
+        stream, done = mix(code, self._bits(seed)), code.fresh()
+        with code.each(literal("i64", 0), literal("i64", _MOST_TRIES)) as turn:
+            base = code.op("add", stream, code.splat(code.op("mul", turn, 16 * hashing.GOLDEN % 2**64), self._lanes))
+            inner = VectorCode(
+                code,
+                self._lanes,
+                known.__getitem__,
+                lambda n: mix(code, code.op("add", base, n * hashing.GOLDEN % 2**64)),
+                [],
+            )
+            open_ = code.op("icmp ne", code.load(self._type("i32"), waiting), 0)
+            code.store(
+                code.select(code.op("and", open_, inner(accepted)), inner(value), code.load(seed.type, result)), result
+            )
+            open_ = code.op("and", open_, code.op("xor", inner(accepted), 1))
+            code.store(code.cast("zext", open_, self._type("i32")), waiting)
+            code.jump_if(code.op("icmp eq", code.cast("bitcast", open_, f"i{self._lanes}"), 0), done)
+        code.label(done)
+        return code.load(seed.type, result)
 
     def _lookup(self, table: Table, index: Register) -> Register:
         code = self._code

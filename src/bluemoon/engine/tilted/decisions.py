@@ -61,7 +61,10 @@ class Picks(Decisions):
 
 @dataclass(eq=False)
 class Sojourns(Decisions):
-    """Pace and hurry race to end each sojourn. Which of them did is hidden, so the credit is shared."""
+    """Waits that the entries race to end. Which of them did is hidden, so the credit is shared.
+
+    The gamma variate of a sample is such a wait too, with one entry, and its shape as the number of endings.
+    """
 
     own_rate: Array  # by decision, as are the next two
     duration: Array

@@ -29,6 +29,7 @@ _MOST_PARTS_ADDED = 400
 _DEPTH_A_REFINEMENT = 3
 _CALM = 0.05  # the hurry of a tilt that is as good as none
 _SPEEDS = ((1, _CALM), (1, 8), (1, 128), (1 / 8, _CALM), (1 / 100, 1))  # pace and hurry
+_VARIATE_RATES = (1 / 30, 1 / 4, 4, 100, 1e4, 1e7)
 
 
 def _weights(columns: Mapping[Variable, int], rows: Array) -> tuple[Array, Array]:
@@ -74,20 +75,31 @@ class TiltedPaths:
         self._kernels: dict[tuple[Division, bool], Kernel | HostedKernel] = {}
 
     def nominal(self) -> Tilt:
-        factors = np.array([1.0] * len(self._recorder.branches) + ([1.0, _CALM] if self._recorder.time_scale else []))
+        recorder = self._recorder
+        factors = np.array(
+            [1.0] * (len(recorder.branches) + len(recorder.sites)) + [1.0, _CALM] * bool(recorder.time_scale)
+        )
         return Tilt(Division(len(factors)), factors)
 
     def even(self) -> list[Tilt]:
         """Equal probabilities for all that is enabled, at several speeds if there is a deadline."""
         level = self._with(self.nominal(), np.zeros(len(self._recorder.branches)), levelling=1.0)
-        return [self._timed(level, *speed) for speed in (_SPEEDS if self._recorder.time_scale else _SPEEDS[:1])]
+        found = [self._timed(level, *speed) for speed in (_SPEEDS if self._recorder.time_scale else _SPEEDS[:1])]
+        for rate in _VARIATE_RATES if self._recorder.sites else ():
+            found.append(
+                self._with(
+                    level, np.repeat([0.0, rate], [len(self._recorder.branches), len(self._recorder.sites)]), 1.0
+                )
+            )
+        return found
 
     def bolder(self, parameters: Tilt, degree: int) -> Tilt:
         return self._timed(replace(parameters, levelling=min(0.01 * 4**degree, 1.0)), 1.0, 4.0**degree)
 
     def random(self, job: Job) -> Tilt:
         count = len(self._recorder.branches)
-        return self._with(self.nominal(), job.rng.dirichlet(np.ones(count)) * count)
+        rates = 10 ** job.rng.normal(0, 1.5, len(self._recorder.sites))
+        return self._with(self.nominal(), np.concatenate([job.rng.dirichlet(np.ones(count)) * count, rates]))
 
     def draw(self, parameters: Tilt, count: int, job: Job) -> Draw:
         kernel, key, limit = self._kernel(parameters.division, recording=True), job.key(), self._tuning_limit
@@ -134,8 +146,8 @@ class TiltedPaths:
     def describe(self, parameters: Tilt) -> dict[str, int]:
         return {"parameters": len(parameters.factors)}
 
-    def _with(self, tilt: Tilt, branch_factors: Array, levelling: float = 0.0) -> Tilt:
-        return Tilt(tilt.division, np.concatenate([branch_factors, tilt.factors[len(branch_factors) :]]), levelling)
+    def _with(self, tilt: Tilt, first_factors: Array, levelling: float = 0.0) -> Tilt:
+        return Tilt(tilt.division, np.concatenate([first_factors, tilt.factors[len(first_factors) :]]), levelling)
 
     def _timed(self, tilt: Tilt, pace: float, hurry: float) -> Tilt:
         if not self._recorder.time_scale:
@@ -157,7 +169,9 @@ class TiltedPaths:
                 dict(zip(recorder.branches, factors, strict=False)),
                 parameter(_LEVELLING_SLOT) if recording else None,
                 (factors[-2], op.mul(factors[-1], 1 / recorder.time_scale)) if recorder.time_scale else None,
-                recorder.taken if recording else (),
+                self._question.alternatives.exponential,
+                dict(zip(recorder.sites, factors[len(recorder.branches) :], strict=False)),
+                recorder.records if recording else None,
             )
             program = path_program(self._question, self._importance if recording else None, weighting)
             self._kernels[division, recording] = self._question.compile(program)

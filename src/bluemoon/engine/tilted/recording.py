@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,12 +12,13 @@ from bluemoon.engine.kernel import Trace
 from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.choice import at_random, choose
 from bluemoon.engine.lowering.watch import Reach
-from bluemoon.engine.lowering.weighting import LAST_SOJOURN, SOJOURN, taken_columns
+from bluemoon.engine.lowering.weighting import LAST_SOJOURN, SOJOURN, Records
 from bluemoon.engine.program import Draws
 from bluemoon.engine.question import Question
 from bluemoon.engine.tilted.decisions import Decisions, Paths, Picks, Sojourns
 from bluemoon.model import operators as op
-from bluemoon.model.expression import Expr, Type, Variable, postorder
+from bluemoon.model.expression import Expr, Type, Variable, postorder, variables_in
+from bluemoon.model.laws import samples_in
 from bluemoon.protocols import Array
 
 _ROWS_AT_ONCE = 1 << 13
@@ -28,8 +30,9 @@ class Recorder:
         alternatives, watch = question.alternatives, question.watch
         self._rounds = choose(alternatives, lambda branch: branch.amount, at_random(Draws())).rounds
         self.branches = [branch for branches in self._rounds for branch in branches]
-        self.taken = taken_columns(len(self._rounds))
-        self.time_scale = watch.time_scale if watch.patience is not None else 0.0
+        self.sites = question.sites
+        self.records = Records(len(self._rounds), self.sites)
+        self.time_scale = watch.time_scale if alternatives.exponential is not op.FALSE else 0.0
         self.features = _features(question)
         first = alternatives.first_round()
         self._weights = [op.ite(*first.get(b, (b.enabled, b.amount)), 0) for b in self.branches]
@@ -40,52 +43,70 @@ class Recorder:
         self._contest = np.array([*(numbers[party_of[b]] if b in party_of else 0 for b in self.branches), -1])
 
     def paths(self, trace: Trace, columns: Mapping[Variable, int]) -> Paths:
-        states, ends = trace.states, trace.lengths.cumsum() - 1
-        path = np.arange(len(ends)).repeat(trace.lengths)
-        moved = np.ones(len(states), bool)
-        moved[ends] = False
-        following = np.minimum(np.arange(len(states)) + 1, len(states) - 1)
-        features = _evaluated(self.features, states, columns, np.float32)
-        tables: list[Decisions] = []
-        first = 0
-        for branches, column in zip(self._rounds, self.taken, strict=True):
-            taken = np.where(moved, states[following, columns[column]], -1).astype(int)
-            rows = np.flatnonzero(taken >= 0)
-            numbers = np.arange(first, first := first + len(branches))
-            weights = _evaluated([self._weights[n] for n in numbers], states[rows], columns, float)
-            weights[self._contest[numbers, None] != self._contest[taken[rows]]] = 0
-            contested = np.flatnonzero(np.count_nonzero(weights, axis=0) > 1)
-            rows, weights = rows[contested], weights[:, contested]
-            place, decision = np.nonzero(weights)
-            shares, branch = weights[place, decision] / weights.sum(axis=0)[decision], numbers[place]
-            tables.append(
-                Picks(features, path[rows], decision, rows[decision], branch, shares, branch == taken[rows][decision])
-            )
+        steps = _Steps(
+            trace, columns, _evaluated(self.features, trace.states, columns).clip(-3e38, 3e38).astype(np.float32)
+        )
+        firsts = itertools.accumulate(map(len, self._rounds), initial=0)
+        tables: list[Decisions] = [
+            self._picks(steps, np.arange(first, first + len(branches)), column)
+            for first, branches, column in zip(firsts, self._rounds, self.records.taken, strict=False)
+        ]
+        tables += [self._variates(steps, *columns) for columns in self.records.sampled.values()]
         if self.time_scale:
-            duration = states[following, columns[SOJOURN]]
-            duration[ends] = trace.last[:, columns[LAST_SOJOURN]]
-            rows = np.flatnonzero(duration > 0)
-            rate = _evaluated([self._exit_rate], states[rows], columns, float)[0]
-            decision = np.tile(np.arange(len(rows)), 2)
-            branch = np.repeat([first, first + 1], len(rows))
-            weight = np.concatenate([rate, np.full(len(rows), 1 / self.time_scale)])
-            tables.append(
-                Sojourns(
-                    features, path[rows], decision, rows[decision], branch, weight, rate, duration[rows], moved[rows]
-                )
-            )
-        return Paths(len(ends), [table for table in tables if len(table.path)])
+            tables.append(self._sojourns(steps))
+        return Paths(len(trace.lengths), [table for table in tables if len(table.path)])
+
+    def _picks(self, steps: _Steps, numbers: Array, column: Variable) -> Picks:
+        taken = steps.on_leaving(column, -1).astype(int)
+        rows = np.flatnonzero(taken >= 0)
+        weights = _evaluated([self._weights[n] for n in numbers], steps.trace.states[rows], steps.columns)
+        weights[self._contest[numbers, None] != self._contest[taken[rows]]] = 0
+        contested = np.flatnonzero(np.count_nonzero(weights, axis=0) > 1)
+        rows, weights = rows[contested], weights[:, contested]
+        place, decision = np.nonzero(weights)
+        shares, branch = weights[place, decision] / weights.sum(axis=0)[decision], numbers[place]
+        return Picks(
+            steps.features, steps.path[rows], decision, rows[decision], branch, shares, branch == taken[rows][decision]
+        )
+
+    def _variates(self, steps: _Steps, site: Variable, shape: Variable, variate: Variable) -> Sojourns:
+        number = steps.on_leaving(site, -1).astype(int)
+        rows = np.flatnonzero(number >= 0)
+        entries = np.arange(len(rows)), rows, len(self.branches) + number[rows], np.ones(len(rows))
+        drawn = np.ones(len(rows)), steps.on_leaving(variate, 0)[rows], steps.on_leaving(shape, 0)[rows]
+        return Sojourns(steps.features, steps.path[rows], *entries, *drawn)
+
+    def _sojourns(self, steps: _Steps) -> Sojourns:
+        duration = steps.on_leaving(SOJOURN, 0)
+        duration[~steps.moved] = steps.trace.last[:, steps.columns[LAST_SOJOURN]]
+        rows = np.flatnonzero(duration > 0)
+        rate = _evaluated([self._exit_rate], steps.trace.states[rows], steps.columns)[0]
+        decision = np.tile(np.arange(len(rows)), 2)
+        branch = len(self.branches) + len(self.sites) + np.repeat([0, 1], len(rows))
+        weight = np.concatenate([rate, np.full(len(rows), 1 / self.time_scale)])
+        entries = decision, rows[decision], branch, weight
+        return Sojourns(steps.features, steps.path[rows], *entries, rate, duration[rows], steps.moved[rows])
 
 
-def _evaluated(exprs: Sequence[Expr], states: Array, columns: Mapping[Variable, int], dtype: type) -> Array:
-    values: Array = np.empty((len(exprs), len(states)), dtype)
+class _Steps:
+    def __init__(self, trace: Trace, columns: Mapping[Variable, int], features: Array) -> None:
+        self.trace, self.columns, self.features = trace, columns, features
+        self.path = np.arange(len(trace.lengths)).repeat(trace.lengths)
+        self.moved = np.ones(len(self.path), bool)
+        self.moved[trace.lengths.cumsum() - 1] = False
+
+    def on_leaving(self, record: Variable, otherwise: float) -> Array:
+        """For each state, what was recorded of the step that left it."""
+        return np.where(self.moved, np.roll(self.trace.states[:, self.columns[record]], -1), otherwise)
+
+
+def _evaluated(exprs: Sequence[Expr], states: Array, columns: Mapping[Variable, int]) -> Array:
+    values = np.empty((len(exprs), len(states)))
     for first in range(0, len(states), _ROWS_AT_ONCE):
         block = np.ascontiguousarray(states[first : first + _ROWS_AT_ONCE].T)
         evaluate = ArrayEvaluator({column: block[index] for column, index in columns.items()}, block.shape[1])
         for number, expr in enumerate(exprs):
-            values[number, first : first + _ROWS_AT_ONCE] = (
-                evaluate(expr).clip(-3e38, 3e38) if dtype is np.float32 else evaluate(expr)
-            )
+            values[number, first : first + _ROWS_AT_ONCE] = evaluate(expr)
     return values
 
 
@@ -98,7 +119,8 @@ def _features(question: Question) -> list[Expr]:
     found += question.meters()
     if isinstance(monitor, Reach):
         ending = monitor.goal if monitor.negated else op.not_(monitor.stay)
-        fatal = [_after(ending, [branch, *(party[0] for party in others if len(party) == 1)])
+        state = set(question.model.variables)
+        fatal = [_after(ending, [branch, *(party[0] for party in others if len(party) == 1)], state)
                  for first, *others in question.alternatives.moves for branch in first]  # fmt: skip
         found += list(dict.fromkeys(condition for condition in fatal if condition is not ending))[: _MOST_FEATURES // 2]
     found += question.relevant_variables()
@@ -106,6 +128,11 @@ def _features(question: Question) -> list[Expr]:
     return list(dict.fromkeys(numeric))[: 2 * _MOST_FEATURES]
 
 
-def _after(condition: Expr, branches: Sequence[Branch]) -> Expr:
-    updates = {each.variable: each.value for branch in branches for each in branch.destination.assignments}
+def _after(condition: Expr, branches: Sequence[Branch], state: set[Variable]) -> Expr:
+    writes = [each for branch in branches for each in branch.destination.assignments]
+    updates = {
+        each.variable: each.value
+        for each in writes
+        if state.issuperset(variables_in(each.value)) and not samples_in(each.value)
+    }
     return op.substitution(updates)(condition)

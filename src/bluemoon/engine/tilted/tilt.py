@@ -66,7 +66,7 @@ class Division:
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """Where the property reads time, the last two branches are the pace and the hurry of `Weighting`."""
+    """After the true branches come the sampling sites and, where a deadline meets rates, the pace and the hurry."""
 
     division: Division
     factors: Array

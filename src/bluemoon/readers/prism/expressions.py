@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
+from bluemoon.model import laws
 from bluemoon.model import operators as op
 from bluemoon.model.evaluation import Evaluator, Undefined
 from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value, variables_in
@@ -35,8 +36,9 @@ _FUNCTIONS: dict[str, tuple[int | None, Type, Callable[..., Expr]]] = {
     "round": (1, Type.REAL, lambda x: x if x.type is Type.INT else op.floor(op.add(x, 0.5))),
     "pow": (2, Type.REAL, op.power),
     "mod": (2, Type.INT, op.mod),
-    "log": (2, Type.REAL, lambda x, base: op.div(op.function("ln", x), op.function("ln", base))),
+    "log": (2, Type.REAL, op.logarithm),
 }
+_LAWS = {"discrete_uniform" if name == "DiscreteUniform" else name.lower(): name for name in laws.LAWS}
 _CONSTANT_TYPES = {"int": Type.INT, "bool": Type.BOOL, "double": Type.REAL, "rate": Type.REAL, "prob": Type.REAL}
 _WANTED = {Type.BOOL: "a condition (true or false)", Type.INT: "an integer", Type.REAL: "a number"}
 
@@ -45,18 +47,19 @@ _WANTED = {Type.BOOL: "a condition (true or false)", Type.INT: "an integer", Typ
 class Translator:
     scope: Scope
     context: Context
+    may_sample: bool = False
 
     def expression(self, node: Node, wanted: Type | None = None) -> Expr:
         """Asking for a double admits an integer too."""
         return unwind(self._typed(node, wanted))
 
     def value(self, node: Node, wanted: Type) -> Value:
-        return self._known(self.expression(node, wanted), node).payload
+        return self.known(self.expression(node, wanted), node).payload
 
     def definition(self, definition: Definition) -> Expr:
         return unwind(self._definition(definition))
 
-    def _known(self, expr: Expr, node: Node) -> Expr:
+    def known(self, expr: Expr, node: Node) -> Expr:
         if expr.is_constant:
             return expr
         if used := variables_in(expr):
@@ -129,6 +132,8 @@ class Translator:
 
     def _call(self, node: Node) -> Nested[Expr]:
         name, *operands = node.children
+        if name in _LAWS:
+            return (yield self._sample(_LAWS[name], node))
         if name not in _FUNCTIONS:
             raise self._invalid(f"there is no function '{name}'.{suggestion(name, _FUNCTIONS)}", node)
         count, wanted, build = _FUNCTIONS[name]
@@ -138,6 +143,18 @@ class Translator:
         for operand in operands:
             arguments.append((yield self._typed(operand, wanted)))
         return build(*arguments)
+
+    def _sample(self, name: str, node: Node) -> Nested[Expr]:
+        written, *operands = node.children
+        if not self.may_sample:
+            raise self._invalid(f"{written}(...) may stand only in an update or an initial value of an sta.", node)
+        if len(operands) != len(laws.LAWS[name].parameters):
+            raise self._invalid(f"write {written}({', '.join(laws.LAWS[name].parameters)}).", node)
+        parameters = []
+        for place, operand in enumerate(operands):
+            wanted = Type.INT if place in laws.WHOLE_PARAMETERS.get(name, ()) else Type.REAL
+            parameters.append((yield Translator(self.scope, self.context)._typed(operand, wanted)))
+        return laws.sample(name, parameters)
 
     def _name(self, node: Node) -> Nested[Expr]:
         scope, written = self.scope, str(node.children[0])
@@ -149,6 +166,8 @@ class Translator:
             return scope.variables[name]
         if definition := scope.constants.get(name) or scope.formulas.get(name):
             return (yield self._definition(definition))
+        if name in scope.lent:
+            return scope.lent[name]()
         raise scope.unknown(name, self.context.position(node))
 
     def _label(self, node: Node) -> Nested[Expr]:
@@ -185,7 +204,7 @@ class Translator:
             return constants.typed(name, type, self.scope.given[name], definition.position)
         if body is None:
             raise constants.missing(name, self.scope.open_constants(definition), definition.position)
-        expr = self._known((yield self._typed(body, type)), body)
+        expr = self.known((yield self._typed(body, type)), body)
         return op.real(expr) if type is Type.REAL else expr
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Assignment, Automaton, Destination, Edge, Kind, Model, Synchronisation
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.model.initial import check_start, single_state
+from bluemoon.model.laws import samples_in
+from bluemoon.model.prologue import with_prologue
 from bluemoon.readers.prism.expressions import Translator
 from bluemoon.readers.prism.parser import Excerpt, Node
 from bluemoon.readers.prism.scope import Context, Scope
@@ -35,6 +37,8 @@ class ModelBuilder:
         self._plain = Translator(scope, Context(excerpt))
         self._position = excerpt.position
         self._kind = self._read_kind()
+        self._clocks: list[Variable] = []
+        self._draws: list[Assignment] = []
         self._owners: dict[str, str | None] = {}
 
     def build(self) -> Model:
@@ -56,7 +60,7 @@ class ModelBuilder:
             Synchronisation(tuple((automaton, action) for automaton, known in alphabets if action in known), action)
             for action in actions
         )
-        return Model(self._kind, initial, automata, synchronisations)
+        return with_prologue(Model(self._kind, initial, automata, synchronisations, tuple(self._clocks)), self._draws)
 
     def _read_kind(self) -> Kind:
         nodes = children(self._tree, "kind")
@@ -122,17 +126,39 @@ class ModelBuilder:
             variable, value = Variable(name, Type.INT, low, high), op.constant(low)
         elif domain.data == "boolean":
             variable, value = Variable(name, Type.BOOL), op.FALSE
-        else:
+        elif domain.data == "integer":
             variable, value = Variable(name, Type.INT), op.ZERO
+        else:
+            self._require(f"a {domain.data.replace('real', 'double')} variable", domain, sampling=domain.data == "real")
+            variable, value = Variable(name, Type.REAL, 0 if domain.data == "clock" else None), op.ZERO
+            self._clocks += [variable] if domain.data == "clock" else []
         if start is not None:
-            value = op.constant(translator.value(start, variable.type))
-            check_start(variable, value, self._position(start))
+            given = self._sampling(translator).expression(start, variable.type)
+            if samples_in(given):
+                self._draws.append(Assignment(variable, given, self._position(start)))
+            else:
+                value = translator.known(given, start)
+                check_start(variable, value, self._position(start))
         return variable, value
+
+    def _require(self, what: str, node: Node, sampling: bool) -> None:
+        if not (self._kind is Kind.STA if sampling else self._kind.has_clocks):
+            wanted = "sta" if sampling else "pta or sta"
+            raise InvalidInputError(
+                f"{what} needs the model type {wanted}, not {self._kind.value}.", self._position(node)
+            )
+
+    def _sampling(self, translator: Translator) -> Translator:
+        return replace(translator, may_sample=self._kind is Kind.STA)
 
     def _automaton(self, module: _Module) -> Automaton:
         own = tuple(self._scope.variables[name] for name, owner in self._owners.items() if owner == module.name)
         edges = (edge for command in children(module.node, "command") for edge in self._edges(command, module))
-        return Automaton(module.name, own, tuple(edges))
+        invariants = children(module.node, "invariant")
+        for node in invariants:
+            self._require("an invariant", node, sampling=False)
+        progress = op.and_(*(module.translator.expression(node.children[0], Type.BOOL) for node in invariants))
+        return Automaton(module.name, own, tuple(edges), self._position([*invariants, module.node][0]), progress)
 
     def _edges(self, command: Node, module: _Module) -> Iterator[Edge]:
         translator = module.translator
@@ -165,4 +191,4 @@ class ModelBuilder:
                 "Synchronise on an action, or declare it global.",
                 position,
             )
-        return Assignment(self._scope.variables[name], module.translator.expression(value), position)
+        return Assignment(self._scope.variables[name], self._sampling(module.translator).expression(value), position)

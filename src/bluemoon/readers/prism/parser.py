@@ -13,9 +13,20 @@ from lark import Lark, Token
 from lark.exceptions import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
+from bluemoon.model.laws import LAWS
 from bluemoon.readers.text import Source
 
-FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
+FUNCTIONS = (
+    "min",
+    "max",
+    "floor",
+    "ceil",
+    "round",
+    "pow",
+    "mod",
+    "log",
+    *(name.lower() for name in LAWS if name != "DiscreteUniform"),
+)
 _OPERATORS = {"*", "/", "^", "+", "-", "<", "<=", ">", ">=", "=", "!=", "&", "|", "=>", "<=>", "?"}
 _WORDS = {"NAME": "a name", "STRING": "a name in double quotes", "PRIMED": "a variable with a prime, as in (x'=1)"}
 

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import functools
 import re
+from dataclasses import replace
 
-from bluemoon.errors import InvalidInputError, UnsupportedError
+from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Kind
-from bluemoon.model.expression import Type
+from bluemoon.model.expression import Expr, Type
 from bluemoon.model.properties import (
+    MOST_NESTING,
     Bound,
     Claim,
+    Expectation,
     Formula,
     Next,
     Property,
+    Reward,
     Unit,
+    Until,
+    at_instant,
     conjunction,
     disjunction,
     negation,
@@ -26,11 +32,11 @@ from bluemoon.readers.prism.parser import Node, parse_statement
 from bluemoon.readers.prism.scope import Context, Scope
 from bluemoon.readers.prism.statements import Statement
 
-MOST_NESTING = 100
 _QUESTION = r"\s*(=\s*\?|[<>][^\[\]]*(?<![UFGWR]))\s*\["
 _REFUSED = {
     rf"\bS(min|max)?{_QUESTION}": "the steady-state operator S is",
-    rf"\bR(\s*\{{[^}}]*\}})?\s*(min|max)?{_QUESTION}": "the reward operator R is",
+    r"\bR.*\[\s*(S|LRA)\s*\]": "long-run rewards are",
+    r"\bR.*\[\s*F\s*[<>=[]": "rewards until a bounded F are",
     r"\b[EA]\s*\[": "the path quantifiers E and A are",
     r"\bmulti\s*\(": "multi-objective properties are",
     r"<<": "coalitions (<<...>>) are",
@@ -49,14 +55,56 @@ class PropertyBuilder:
 
     def build(self) -> Property:
         node = self._unfiltered(self._parse())
+        if node.data == "expectation":
+            return self._expectation(node)
         if node.data != "probability":
             self._translator.expression(node)
             raise UnsupportedError(
-                "a property without a P operator is not supported. Write it as P=? [ F condition ].",
+                "a property without a P or R operator is not supported. Write it as P=? [ F condition ].",
                 self._position(node),
             )
         _, question, path = node.children
-        return Property(self._statement.text, self._position(node), self._formula(path, 0), self._claim(question))
+        return Property(
+            self._statement.text,
+            self._position(node),
+            self._formula(path, 0),
+            self._claim(question, is_probability=True),
+        )
+
+    def _expectation(self, node: Node) -> Property:
+        _, structure, _, question, path = node.children
+        in_state, reward = self._structure(structure, node)
+        accumulates = path.data != "reward_at"
+        if path.data == "reward_until":
+            formula: Formula = Until(op.TRUE, self._translator.expression(path.children[0], Type.BOOL))
+        elif path.children[-1] is None:
+            raise UnsupportedError("total rewards (C without a bound) are not supported.", self._position(path))
+        else:
+            steps, end = path.children[-2:]
+            bound = Bound("steps" if steps else "time", upper=float(self._translator.value(end, Type.REAL)))
+            formula = at_instant(bound.checked(self._kind.counts_steps, self._position(path)), accumulates)
+        expectation = Expectation(reward if accumulates else Reward(per_time=in_state), accumulates)
+        claim = self._claim(question, is_probability=False)
+        return Property(self._statement.text, self._position(node), formula, claim, expectation)
+
+    def _structure(self, structure: Node | None, place: Node) -> tuple[Expr, Reward]:
+        """What a state is worth, and all that a path earns, in the structure named, numbered or first."""
+        listed, chosen = self._translator.scope.rewards, structure and structure.children[0]
+        names = [name for name, *_ in listed]
+        if chosen is not None and chosen.data == "named_label":
+            name = chosen.children[0].strip('"')
+            if name not in names:
+                hint = suggestion(name, filter(None, names))
+                raise InvalidInputError(f'there is no reward structure "{name}".{hint}', self._position(chosen))
+            number = names.index(name) + 1
+        else:
+            number = 1 if chosen is None else int(self._translator.value(chosen, Type.INT))
+        if not 1 <= number <= len(listed):
+            raise InvalidInputError(f"the model has {len(listed)} reward structure(s).", self._position(place))
+        _, in_state, steps = listed[number - 1]
+        return in_state, replace(steps, on_exit=in_state) if self._kind.counts_steps else replace(
+            steps, per_time=in_state
+        )
 
     def _parse(self) -> Node:
         try:
@@ -81,12 +129,12 @@ class PropertyBuilder:
             node = inner
         return node
 
-    def _claim(self, question: Node) -> Claim | None:
+    def _claim(self, question: Node, is_probability: bool) -> Claim | None:
         if not question.children:
             return None
         sign, threshold = question.children
         value = self._translator.value(threshold, Type.REAL)
-        if not 0 <= value <= 1:
+        if is_probability and not 0 <= value <= 1:
             raise InvalidInputError(
                 f"a probability lies between 0 and 1, but this is {value}.", self._position(threshold)
             )
@@ -119,11 +167,14 @@ class PropertyBuilder:
                 return functools.reduce(_equivalent, parts)
         return functools.reduce(conjunction if node.data == "conjunction" else disjunction, parts)
 
-    def _bound(self, node: Node) -> Bound:
+    def _bound(self, node: Node, unit: Unit = "time") -> Bound:
+        if node.data == "on_reward":
+            structure, window = node.children
+            return replace(self._bound(window, "reward"), reward=self._structure(structure, node)[1])
         sign = str(node.children[0].children[0]) if node.data == "one_sided" else "="
         steps, *ends = node.children[node.data == "one_sided" :]
         values = [float(self._translator.value(end, Type.REAL)) for end in ends]
-        unit: Unit = "steps" if steps else "time"
+        unit = "steps" if steps else unit
         if sign.startswith("<"):
             bound = Bound(unit, upper=values[0], upper_open=sign == "<")
         elif sign.startswith(">"):

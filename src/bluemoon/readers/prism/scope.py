@@ -9,6 +9,7 @@ from lark import Token
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.expression import Expr, Variable
+from bluemoon.model.properties import Reward
 from bluemoon.readers.constants import Constants
 from bluemoon.readers.prism.parser import Excerpt, Node
 
@@ -54,6 +55,9 @@ class Scope:
         self.formulas: dict[str, Definition] = {}
         self.labels: dict[str, Definition] = {}
         self.variables: dict[str, Variable] = {}
+        self.lent: dict[str, Callable[[], Expr]] = {}  # the names of a model in another language
+        # Each structure's name, what a state is worth, and what a step earns.
+        self.rewards: list[tuple[str | None, Expr, Reward]] = []
         self.built_in_labels: dict[str, Callable[[], Expr]] = {}
         self.resolved: dict[tuple[Definition, int], Expr] = {}
         self.resolving: set[Definition] = set()
@@ -85,5 +89,5 @@ class Scope:
             return InvalidInputError(f"'{name}' is a variable, but only constants may stand here.", position)
         if name in self.labels or name in self.built_in_labels:
             return InvalidInputError(f"'{name}' is a label. Write it in double quotes: \"{name}\".", position)
-        hint = suggestion(name, [*self.variables, *self.constants, *self.formulas])
+        hint = suggestion(name, [*self.variables, *self.constants, *self.formulas, *self.lent])
         return InvalidInputError(f"unknown name '{name}'.{hint}", position)

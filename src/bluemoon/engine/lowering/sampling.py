@@ -1,0 +1,78 @@
+"""Samples as arithmetic on the step's random draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bluemoon.engine.lowering.branches import Alternatives, Branch
+from bluemoon.engine.program import Draws, quick_ln, retry
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Type, Variable
+
+_MOST_SUMMED = 6  # exponentials, in place of a gamma variate
+
+
+def gamma_variate(shape: Expr, draws: Draws) -> Expr:
+    """Marsaglia and Tsang's rejection method. A shape below 1 is raised by 1, and the variate shrunk to match."""
+    if shape.is_constant and shape.payload in range(1, _MOST_SUMMED + 1):
+        return op.total(draws.exponential() for _ in range(int(shape.payload)))
+    small = op.not_(op.ge(shape, 1))
+    d, inner = Variable("d", Type.REAL), Draws()
+    radius = op.function("sqrt", op.mul(inner.exponential(), 2))
+    normal = op.mul(radius, op.function("cos", op.mul(inner.uniform(), math.pi)))
+    root = op.add(1, op.div(normal, op.function("sqrt", op.mul(d, 9))))
+    cube = op.mul(root, op.mul(root, root))
+    bound = op.add(op.mul(op.mul(normal, normal), 0.5), op.mul(d, op.add(op.sub(1, cube), quick_ln(cube))))
+    accepted = op.and_(op.gt(cube, 1e-300), op.lt(op.sub(0, inner.exponential()), bound))
+    variate = retry(
+        op.mul(d, cube), accepted, {d: op.sub(op.ite(small, op.add(shape, 1), shape), 1 / 3)}, draws.uniform()
+    )
+    return op.ite(small, op.mul(variate, op.function("exp", op.div(op.sub(0, draws.exponential()), shape))), variate)
+
+
+def drawn_afresh(value: Expr, samples: list[Expr], draws: Draws) -> Expr:
+    laws = {sample: sample.payload.law for sample in samples}
+    variates = {sample: gamma_variate(law.shape(*sample.args), draws) for sample, law in laws.items()}
+    return op.substitution({s: laws[s].value(variates[s], draws.uniform(), *s.args) for s in samples})(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A sample in a branch. Those with the same `slot` are never in one step, and share their random numbers."""
+
+    branch: Branch
+    sample: Expr
+    slot: tuple[int, int]
+
+    @property
+    def shape(self) -> Expr:
+        shape: Expr = self.sample.payload.law.shape(*self.sample.args)
+        return shape
+
+
+def sites_of(alternatives: Alternatives) -> list[Site]:
+    return [
+        Site(branch, sample, (place, ordinal))
+        for parties in alternatives.moves
+        for place, party in enumerate(parties)
+        for branch in party
+        for ordinal, sample in enumerate(branch.destination.samples)
+    ]
+
+
+class Sampling:
+    """`rate_of` gives the rate of each site's variate, which is 1 in the true model."""
+
+    def __init__(self, sites: list[Site], draws: Draws, rate_of: Callable[[Site], Expr]) -> None:
+        shared: dict[tuple[tuple[int, int], Expr], tuple[Expr, Expr]] = {}
+        self.variates: dict[Site, Expr] = {}
+        self.values: dict[Branch, dict[Expr, Expr]] = {}
+        for site in sites:
+            key = site.slot, site.shape
+            if key not in shared:
+                shared[key] = gamma_variate(site.shape, draws), draws.uniform()
+            variate = self.variates[site] = op.div(shared[key][0], rate_of(site))
+            value = site.sample.payload.law.value(variate, shared[key][1], *site.sample.args)
+            self.values.setdefault(site.branch, {})[site.sample] = value

@@ -1,0 +1,59 @@
+"""How conditions change while time passes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from bluemoon.errors import Position, UnsupportedError
+from bluemoon.model.expression import Expr, Type, Variable, fold, postorder
+
+# The slope of something that changes with time, but not at a constant rate.
+_CURVED = float("nan")
+
+
+class Slopes:
+    def __init__(self, clocks: Collection[Variable]) -> None:
+        self._memo: dict[Expr, float] = dict.fromkeys(clocks, 1.0)
+
+    def __call__(self, expr: Expr) -> float:
+        """How fast a number grows. For a condition, zero if time cannot change it."""
+        return fold(expr, _slope, self._memo)
+
+    def constraints(self, condition: Expr) -> dict[Expr, float]:
+        """The comparisons in it that time can change, and how fast the left side of each gains on the right."""
+        comparisons = (node for node in postorder([condition]) if _compares_numbers(node) and self(node))
+        return {node: self(node.args[0]) - self(node.args[1]) for node in comparisons}
+
+    def require_linear(self, condition: Expr, position: Position) -> None:
+        if self(condition) != self(condition):
+            message = "a clock may only be compared, alone or in a sum. Other uses of clocks here are not supported."
+            raise UnsupportedError(message, position)
+
+    def require_clock_free(self, expr: Expr, what: str, position: Position) -> None:
+        if self(expr):
+            raise UnsupportedError(f"a clock in {what} is not supported. Record what you need in a variable.", position)
+
+
+def _compares_numbers(node: Expr) -> bool:
+    return node.op in ("eq", "lt", "le") and node.args[0].type is not Type.BOOL
+
+
+def _slope(node: Expr, inner: list[float]) -> float:
+    if not any(inner):
+        return 0.0
+    if _compares_numbers(node):
+        return abs(inner[0] - inner[1])
+    if node.type is Type.BOOL:
+        return sum(inner)
+    match node.op:
+        case "add" | "real":
+            return sum(inner)
+        case "sub":
+            return inner[0] - inner[1]
+        case "mul" if any(arg.is_constant for arg in node.args):
+            return sum(inner) * next(arg.payload for arg in node.args if arg.is_constant)
+        case "div" if node.args[1].is_constant and node.args[1].payload:
+            return inner[0] / node.args[1].payload
+        case "ite" if not inner[0] and inner[1] == inner[2]:
+            return inner[1]
+    return _CURVED

@@ -1,0 +1,90 @@
+"""A JSON document whose values know their path, so that every message can name it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
+from bluemoon.readers.text import Source
+
+_KINDS = {dict: "an object", list: "an array", str: "a string", bool: "true or false", int: "a whole number"}
+_LONGEST_PATH = 24
+
+
+class Json:
+    __slots__ = ("_key", "_parent", "value")
+
+    def __init__(self, value: Any, parent: Json | None, key: str | int) -> None:
+        self.value = value
+        self._parent = parent
+        self._key = key
+
+    @classmethod
+    def parse(cls, source: Source) -> Json:
+        try:
+            return cls(json.loads(source.text), None, source.name)
+        except json.JSONDecodeError as error:
+            position = source.position(error.lineno, error.colno)
+            raise InvalidInputError(f"this is not valid JSON: {error.msg.lower()}.", position) from None
+        except (RecursionError, ValueError):
+            message = "JSON nested about 1,000 deep, or with numbers of thousands of digits, is not supported."
+            raise UnsupportedError(message, Position(source.name)) from None
+
+    @property
+    def position(self) -> Position:
+        steps, node = [], self
+        while node._parent is not None:
+            steps.append(f"[{node._key}]" if isinstance(node._key, int) else f".{node._key}")
+            node = node._parent
+        shown = steps[::-1][:_LONGEST_PATH]
+        return Position(f"{node._key} at ${''.join(shown)}{'...' * (len(steps) > len(shown))}")
+
+    def invalid(self, message: str) -> InvalidInputError:
+        return InvalidInputError(message, self.position)
+
+    def unsupported(self, feature: str) -> UnsupportedError:
+        return UnsupportedError(f"{feature} is not supported.", self.position)
+
+    def of_kind(self, kind: type) -> Any:
+        if type(self.value) is not kind:
+            raise self.invalid(f"{_KINDS[kind]} is needed here.")
+        return self.value
+
+    def get(self, key: str) -> Json | None:
+        value = self.of_kind(dict).get(key)
+        return None if value is None else Json(value, self, key)
+
+    def __getitem__(self, key: str) -> Json:
+        found = self.get(key)
+        if found is None:
+            raise self.invalid(f'"{key}" is missing.')
+        return found
+
+    def __iter__(self) -> Iterator[Json]:
+        return (Json(item, self, index) for index, item in enumerate(self.of_kind(list)))
+
+    def each(self, key: str) -> list[Json]:
+        """The items of an array that may be left out."""
+        return list(self.get(key) or ())
+
+    def flag(self, key: str) -> bool:
+        found = self.get(key)
+        return found is not None and found.of_kind(bool)
+
+    @property
+    def text(self) -> str:
+        return self.of_kind(str)
+
+    def by_name(self, key: str) -> dict[str, Json]:
+        named: dict[str, Json] = {}
+        for item in self.each(key):
+            if named.setdefault(item["name"].text, item) is not item:
+                raise item.invalid(f"the name '{item['name'].text}' is used twice. Rename one.")
+        return named
+
+    def among(self, known: Any, what: str) -> str:
+        if self.text not in known:
+            raise self.invalid(f"there is no {what} '{self.text}'.{suggestion(self.text, known)}")
+        return self.text

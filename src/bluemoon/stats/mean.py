@@ -1,0 +1,58 @@
+"""The mean of unweighted samples of any sign and size, such as rewards."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+
+from bluemoon.protocols import Samples
+from bluemoon.stats.estimate import Aim, Estimate
+from bluemoon.stats.health import Health, Largest
+from bluemoon.stats.moments import Moments
+
+_FEWEST_RUNS = 2000  # so that an outcome of one in some hundreds is unlikely to be missed
+_UNDECIDED = "{} path(s) were cut off before they ended, so the expectation may be anything above the lower end."
+
+
+class Mean:
+    """In its samples, `cut` marks the paths that did not end."""
+
+    def __init__(self, aim: Aim) -> None:
+        self.aim = aim
+        self.count = self._cut = 0
+        self._moments, self._sizes, self._largest = Moments(), Moments(), Largest()
+        self._signed = False
+
+    def add(self, samples: Samples) -> None:
+        self._moments.add(samples.values, samples.count)
+        self._sizes.add(np.abs(samples.values), samples.count)
+        self._largest.add(np.abs(samples.values))
+        self._signed |= bool((samples.values < 0).any())
+        self._cut += int(samples.cut.sum())
+        self.count += samples.count
+
+    def is_done(self) -> bool:
+        return self.count >= _FEWEST_RUNS and self.estimate().converged
+
+    def is_blocked(self) -> bool:
+        return self._cut > 0
+
+    def estimate(self) -> Estimate:
+        mean, warnings = self._moments.mean, [_UNDECIDED.format(self._cut)] * (self._cut > 0)
+        if not self._sizes.mean:
+            return Estimate(0.0, 0.0, math.inf, "asymptotic", False, False, warnings=tuple(warnings))
+        health = Health.of(self._sizes, self._largest)
+        reach = self.aim.normal_reach(
+            self._moments.standard_error / self._sizes.mean, health.effective_sample_size, self.count
+        )
+        if self._signed:
+            low, high = mean - reach * self._sizes.mean, mean + reach * self._sizes.mean
+        else:
+            low, high = mean * math.exp(-reach), mean * math.exp(reach)
+        if complaints := health.complaints():
+            warnings.append(f"The estimate and its interval cannot be trusted: {'; '.join(complaints)}.")
+        high = math.inf if self._cut else high
+        converged = not complaints and self.aim.is_met(mean, low, high)
+        return Estimate(mean, low, high, "asymptotic", converged, warnings=tuple(warnings), diagnostics=asdict(health))

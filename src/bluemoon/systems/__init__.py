@@ -1,0 +1,1 @@
+"""Private. Problems that are not models: simulators, limit states, causes and networks."""

@@ -1,0 +1,250 @@
+"""The JANI reader."""
+
+import copy
+import json
+import math
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import FALSE_ALARM, SHARED, assert_holds, chain, load, needs_shared
+
+import bluemoon as bm
+from bluemoon.readers.study import Study
+
+
+def binary(left, op, right):
+    return {"op": op, "left": left, "right": right}
+
+
+def item(array, index):
+    return {"op": "aa", "exp": array, "index": index}
+
+
+def variable(name, type="int", start=0, **more):
+    return {"name": name, "type": type, "initial-value": start, **more}
+
+
+def edge(source, target, *assignments, **more):
+    wrapped = {key: value if key == "action" else {"exp": value} for key, value in more.items()}
+    updates = [{"ref": ref, "value": value, "index": sum(index)} for ref, value, *index in assignments]
+    return {"location": source, "destinations": [{"location": target, "assignments": updates}], **wrapped}
+
+
+def automaton(name, edges, locations=("a", "b", "c"), **more):
+    places = [place if isinstance(place, dict) else {"name": place} for place in locations]
+    return {"name": name, "locations": places, "initial-locations": [places[0]["name"]], "edges": edges, **more}
+
+
+def model(kind, automata, variables, asked=None, elements=None, syncs=(), **more):
+    system = {
+        "elements": [{"automaton": name} for name in elements or [each["name"] for each in automata]],
+        "syncs": [{"synchronise": vector} for vector in syncs],
+    }
+    question = {"op": "filter", "fun": "values", "states": {"op": "initial"}, "values": asked}
+    properties = [{"name": "asked", "expression": question}] if asked else []
+    parts = {"automata": automata, "variables": variables, "system": system, "properties": properties}
+    return {"jani-version": 1, "name": "test", "type": kind, **parts, **more}
+
+
+@pytest.fixture
+def save(write):
+    return lambda document: write("\ufeff" + json.dumps(document, ensure_ascii=False), "model.jani")
+
+
+def eventually(condition, **bounds):
+    return {"op": "Pmax", "exp": {"op": "F", "exp": condition, **bounds}}
+
+
+ARRAY = {"kind": "array", "base": "int"}
+DOUBLE = {"name": "double", "type": "int", "parameters": [{"name": "n", "type": "int"}], "body": binary("n", "*", 2)}
+# A value passes through a transient variable, then a function, into the element that an earlier index chose.
+RELAY = model(
+    "dtmc",
+    [
+        automaton("Sender", [edge("a", "b", ("wire", "SEVEN"), ("at", 2), action="put")]),
+        automaton(
+            "Receiver",
+            [
+                edge(
+                    "a",
+                    "b",
+                    (item("box", "at"), {"op": "call", "function": "double", "args": ["wire"]}, 1),
+                    action="get",
+                )
+            ],
+        ),
+    ],
+    [
+        variable("wire", transient=True),
+        variable("at", {"kind": "bounded", "base": "int", "lower-bound": 0, "upper-bound": 5}),
+        variable("box", ARRAY, {"op": "ac", "var": "i", "length": 3, "exp": binary("i", "+", 1)}),
+    ],
+    eventually(binary(item("box", 2), "=", 14)),
+    syncs=[["put", "get"]],
+    functions=[DOUBLE],
+    constants=[{"name": "SEVEN", "type": "int", "value": 7}, {"name": "UNUSED", "type": "real"}],
+)
+
+
+def test_ordered_assignments_transients_arrays_and_functions(save):
+    states, _ = chain(load(json.dumps(RELAY), ".jani")[1].model)
+    assert list(states[-1].values()) == [2, 1, 2, 14, 1, 1]
+    assert bm.check(save(RELAY), "asked").estimate == 1
+    assert bm.check(save(RELAY), "asked", constants={"SEVEN": 8}).interval == (0, 0)
+
+
+def test_an_index_outside_its_array_is_reported_with_the_state(save):
+    broken = copy.deepcopy(RELAY)
+    broken["automata"][0]["edges"][0]["destinations"][0]["assignments"][1]["value"] = 3
+    with pytest.raises(bm.InvalidInputError, match=r"automata\[1\].edges\[0\].*outside its array.*Sender=a"):
+        bm.check(save(broken), "asked")
+
+
+def test_instances_of_one_automaton_have_their_own_variables(save):
+    wear = edge("a", "a", ("n", binary("n", "+", 1)), rate=1, guard=binary("n", "<", 1))
+    fail = edge("a", "b", ("down", binary("down", "+", 1)), rate=1, guard=binary("n", "=", 1))
+    document = model(
+        "ctmc", [automaton("Unit", [wear, fail], variables=[variable("n")])], [variable("down")], elements=["Unit"] * 3
+    )
+    assert_holds(save(document), "P=? [ F<=0.1 down=3 ]", (1 - 1.1 * math.exp(-0.1)) ** 3)
+
+
+def test_a_markov_automaton_does_what_is_instant_first(save):
+    edges = [edge("a", "b"), edge("a", "c"), edge("a", "a"), edge("a", "d", rate=99), edge("b", "d", rate=2)]
+    places = ["a", "b", "c", {"name": "d", "transient-values": [{"ref": "goal", "value": True}]}]
+    asked = eventually("goal", **{"time-bounds": {"upper": 1e-6}})
+    document = model("ma", [automaton("M", edges, places)], [variable("goal", "bool", False, transient=True)], asked)
+    assert_holds(save(document), "asked", -math.expm1(-2e-6) / 2)
+    assert_holds(save(document), 'P=? [ F "goal" ]', 0.5)
+
+
+def test_many_alike_edges_become_a_table_without_changing_the_chain(save):
+    names = [str(n) for n in range(30)]
+    edges = [edge(names[n], names[target]) for n in range(1, 29) for target in (n + 1, n - 1, n - 1)]
+    edges.append(edge("29", "29", ("top", True)))
+    document = model(
+        "dtmc", [automaton("M", edges, names) | {"initial-locations": ["1"]}], [variable("top", "bool", False)]
+    )
+    assert len(load(json.dumps(document), ".jani")[1].model.automata[0].edges) == 4
+    assert_holds(save(document), "P=? [ F top ]", 1 / (2**29 - 1), 0.25)
+
+
+def test_clocks_sampling_and_expected_time(save):
+    draw = edge("a", "b", ("d", {"distribution": "Erlang", "args": [2, 4]}))
+    places = [
+        {"name": "a", "time-progress": {"exp": False}},
+        {"name": "b", "time-progress": {"exp": binary("x", "≤", "d")}},
+        "c",
+    ]
+    automata = [automaton("M", [draw, edge("b", "c", ("over", True), guard=binary("x", "≥", "d"))], places)]
+    asked = {"op": "Emax", "exp": 1, "accumulate": ["time"], "reach": "over"}
+    variables = [variable("d", "real"), variable("x", "clock"), variable("over", "bool", False)]
+    assert_holds(save(model("sta", automata, variables, asked)), "asked", 0.5, 0.03)
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "error", "message"),
+    [
+        (["type"], "sha", bm.UnsupportedError, r"\$.type: the model type 'sha'"),
+        (["variables", 1, "initial-value"], None, bm.UnsupportedError, "several initial states"),
+        (["variables", 1, "type"], "continuous", bm.UnsupportedError, r"\$.variables\[1\].type: the type 'continuous'"),
+        (["functions", 0, "body"], {"op": "nondet"}, bm.UnsupportedError, r"functions\[0\].body: nondeterministic"),
+        (
+            ["functions", 0, "body"],
+            {"op": "call", "function": "double", "args": ["n"]},
+            bm.UnsupportedError,
+            "recursion",
+        ),
+        (["functions", 0, "body"], {"distribution": "Zipf"}, bm.UnsupportedError, "the distribution 'Zipf'"),
+        (["automata", 0, "edges", 0, "priority"], {"exp": 1}, bm.UnsupportedError, "edge-priorities"),
+        (["automata", 0, "edges", 0, "location"], "A", bm.InvalidInputError, "no location 'A'. Did you mean 'a'"),
+        (["automata", 0, "edges", 0, "guard"], {"exp": "at"}, bm.InvalidInputError, "guard.exp: type bool is needed"),
+        (["system", "syncs", 0, "synchronise"], ["put"], bm.InvalidInputError, "needs 2 entries"),
+        (["properties", 0, "expression", "values"], {"op": "Smax"}, bm.UnsupportedError, "steady-state"),
+    ],
+)
+def test_refusals_name_the_feature_and_the_path(save, path, value, error, message):
+    with pytest.raises(error, match=message):
+        bm.check(save(changed(RELAY, path, value)), "asked")
+
+
+def changed(document, path, value):
+    place = document = copy.deepcopy(document)
+    for key in path[:-1]:
+        place = place[key]
+    place[path[-1]] = value
+    return document
+
+
+def paths(node):
+    for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+        yield [key]
+        yield from ([key, *rest] for rest in paths(node[key]))
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(list(paths(RELAY))),
+    st.sampled_from([None, True, -1, 1e400, 0.5, "at", "box", [], {}, [[]], {"op": "av", "elements": []}]),
+)
+def test_a_damaged_document_loads_or_is_refused(path, value):
+    try:
+        study, instance = load(json.dumps(changed(RELAY, path, value)), ".jani")
+        assert instance.property(study.select([])[0]).formula
+    except bm.BluemoonError as error:
+        assert "model.jani" in str(error)
+
+
+CONSTANTS = {"N": 4, "MAX": 2, "TD": 1, "TIME_BOUND": 8, "T": 4, "t": 1, "B": 5, "K": 1, "L": 2, "MAX_COUNT": 2}
+CONSTANTS |= {"TotalRuns": 3, "CrowdSize": 5}
+QVBS = sorted(file.name for file in (SHARED / "qvbs").glob("*.[jp][ar][ni][is]*"))
+
+
+def opened(name):
+    file = SHARED / "qvbs" / name
+    properties = file.with_name(f"{name.split('.')[0]}.props") if file.suffix == ".prism" else None
+    text = file.read_text("utf-8-sig") + (properties.read_text() if properties else "")
+    if properties:
+        names = re.findall(r"const \w+ (\w+)\s*;", text)
+    else:
+        names = [constant["name"] for constant in json.loads(text).get("constants", []) if "value" not in constant]
+    return file, properties, {name: CONSTANTS[name] for name in names}
+
+
+@needs_shared
+@pytest.mark.parametrize("name", QVBS or ["absent"])
+def test_benchmark_files_load_or_are_refused_by_name(name):
+    file, properties, constants = opened(name)
+    if name.startswith("herman"):
+        with pytest.raises(bm.UnsupportedError, match="several initial states"):
+            Study(file, properties).instantiate(constants)
+        return
+    study = Study(file, properties)
+    instance = study.instantiate(constants)
+    for listed in study.select([]):
+        try:
+            assert instance.property(listed).formula
+        except bm.UnsupportedError as error:
+            assert "steady-state" in str(error)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("stem", "property"),
+    [
+        ("brp", "p1"), ("cluster", "repairs"), ("cluster", "operational"), ("crowds", "positive"), ("egl", "messagesA"),
+        ("embedded", "danger_T"), ("embedded", "io"), ("leader_sync.4-3", "time"), ("mapk_cascade", "activated_T"),
+        ("nand", "reliable"), ("polling.5", "served"), ("polling.5", "waiting"), ("p53", "RareEvent1"),
+        ("polling.18", "station1_polled"), ("zeroconf-pta", "incorrect"),
+    ],
+)  # fmt: skip
+def test_prism_and_jani_forms_agree(stem, property):
+    intervals = []
+    for seed, (file, properties, constants) in enumerate(opened(stem + suffix) for suffix in (".prism", ".jani")):
+        options = {"seed": seed, "confidence": 1 - FALSE_ALARM, "rel_error": 0.2}
+        result = bm.check(file, property, properties_file=properties, constants=constants, **options)
+        assert result.status == "converged"
+        intervals.append(result.interval)
+    assert max(low for low, _ in intervals) <= min(high for _, high in intervals)

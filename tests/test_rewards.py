@@ -1,0 +1,94 @@
+"""Expected rewards and reward bounds, against closed forms."""
+
+import json
+import math
+
+import pytest
+from support import assert_holds
+
+import bluemoon as bm
+from bluemoon.cli.main import run
+
+REWARDS = """
+rewards "waiting" x=0 : 2; x=1 : 1; endrewards
+rewards "tries" [try] true : 1; endrewards
+rewards "mixed" x=0 : -3; [] true : 1; endrewards
+rewards "idling" [idle] true : 1; endrewards
+"""
+CHAIN = "module M x : [0..2]; [try] x=0 -> 0.25 : (x'=1) + 0.75 : true; [] x=1 -> (x'=2); [idle] x=2 -> true; endmodule"
+DTMC, CTMC = (f"{kind} {CHAIN} {REWARDS}" for kind in ("dtmc", "ctmc"))
+DEADLOCK = "{} module M x : [0..1]; [] x=0 -> (x'=1); endmodule rewards x=1 : 3; endrewards"
+TIMED = (
+    "sta module M d : double init uniform(1, 3); c : clock; x : [0..1]; [try] x=0 & c>=d -> (x'=1); endmodule" + REWARDS
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "property", "exact"),
+    [
+        (DTMC, "R=? [ F x=2 ]", 9),
+        (DTMC, 'R{"tries"}min=? [ F x=2 ]', 4),
+        (DTMC, "R{2}=? [ C<=2 ]", 1.75),
+        (DTMC, "R=? [ C<=2 ]", 3.75),
+        (DTMC, "R=? [ I=2 ]", 2 * 0.75**2 + 0.75 * 0.25),
+        (DTMC, 'R{"idling"}=? [ C<=200 ]', 195),
+        (CTMC, "R=? [ F x=2 ]", 9),
+        (CTMC, 'R{"tries"}=? [ C<=3 ]', 4 * -math.expm1(-0.75)),
+        (CTMC, 'R{"tries"}=? [ C<=#2 ]', 1.75),
+        (CTMC, "R=? [ I=2 ]", 2 * math.exp(-0.5) + (math.exp(-0.5) - math.exp(-2)) / 3),
+        (DEADLOCK.format("dtmc"), "R=? [ C<=5 ]", 12),
+        (DEADLOCK.format("ctmc"), "R=? [ C<=2 ]", 3 * (1 + math.exp(-2))),
+        (TIMED, "R=? [ F x=1 ]", 4),
+        (TIMED, "R=? [ C<=2 ]", 2 * 1.75 + 0.25),
+        (TIMED, "R=? [ I=1.5 ]", 1.75),
+    ],
+)
+def test_expectations(write, text, property, exact):
+    assert_holds(write(text), property, exact, rel_error=0.02)
+
+
+def test_rewards_may_be_negative(write):
+    low, high = bm.check(write(DTMC), 'R{"mixed"}=? [ F x=2 ]', seed=1, confidence=1 - 1e-6).interval
+    assert low < -11 < high < -9
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "restart", "cross-entropy"])
+@pytest.mark.parametrize(
+    ("text", "path", "exact"),
+    [
+        (DTMC, 'F^{rew{"tries"}<=3} x=2', 1 - 0.75**3),
+        (DTMC, 'F{"tries"}>=4 x=2', 0.75**3),
+        (CTMC, 'F{"waiting"}<=4 x=1', -math.expm1(-0.5)),
+    ],
+)
+def test_reward_bounds(write, method, text, path, exact):
+    model = write(text.replace("[idle] x=2 -> true;", ""))
+    assert_holds(model, f"P=? [ {path} ]", exact, rel_error=0.05, method=method)
+
+
+def test_a_goal_that_may_be_missed_costs_infinitely_much(write, capsys):
+    model = write(
+        "dtmc module M x : [0..2]; [] x=0 -> 1e-15 : (x'=1) + 1-1e-15 : (x'=2); endmodule rewards true : 1; endrewards"
+    )
+    assert run(["check", str(model), "-p", "R=? [ F x=2 ]", "--json"]) == 0
+    (result,) = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)["results"]
+    assert (result["estimate"], result["guarantee"]) == (math.inf, "exact")
+
+
+def test_a_claim_on_an_expectation(write):
+    assert [bm.check(write(DTMC), f"R{claim} [ F x=2 ]", seed=1).verdict for claim in ("<=10", ">=10")] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("property", "options", "message"),
+    [
+        ("R=? [ C ]", {}, "total rewards"),
+        ("R=? [ S ]", {}, "long-run"),
+        ("R=? [ F x=2 ]", {"method": "restart"}, "not supported for expected rewards"),
+        ('R{"trys"}=? [ F x=2 ]', {}, "Did you mean 'tries'"),
+        ('P=? [ F{"mixed"}<=3 x=2 ]', {}, "negative"),
+    ],
+)
+def test_what_cannot_be_answered_is_named(write, property, options, message):
+    with pytest.raises(bm.BluemoonError, match=message):
+        bm.check(write(DTMC), property, **options)

@@ -1,0 +1,195 @@
+"""Clocks, invariants and sampled delays."""
+
+import itertools
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from support import EXAMPLES, FALSE_ALARM, SHARED, assert_holds, assert_mean, job, needs_shared, question
+
+import bluemoon as bm
+from bluemoon.engine.interpreter import Interpreter
+from bluemoon.engine.process import ModelProcess, PlainPaths
+from bluemoon.methods.levels import Levels
+from bluemoon.methods.restart import Restart
+from bluemoon.model import operators as op
+
+CONSTRAINTS = st.builds(
+    "{}{}{}".format,
+    st.sampled_from(["x", "y", "x-y", "2*x", "5-y"]),
+    st.sampled_from(["<", "<=", "=", ">=", ">", "!="]),
+    st.sampled_from(["0", "1", "2", "4", "s+1"]),
+)
+GUARDS = st.one_of(
+    CONSTRAINTS,
+    st.builds("({} {} {})".format, CONSTRAINTS, st.sampled_from(["&", "|", "=>"]), CONSTRAINTS | st.just("s=1")),
+)
+
+
+@st.composite
+def timed_models(draw):
+    a, b, c, d, invariant = (draw(GUARDS) for _ in range(5))
+    invariant = draw(st.sampled_from(["true", "x<=4", "s=1 => y<3", invariant]))
+    return f"""pta
+    module A s : [0..2]; x : clock; invariant {invariant} endinvariant
+    [] {a} -> 0.5 : (s'=mod(s+1,3)) + 0.5 : (x'=0); [go] {b} -> (s'=mod(s+2,3)); endmodule
+    module B t : [0..1]; y : clock; [go] {c} -> (t'=1-t); [go] {d} -> (y'=0); endmodule"""
+
+
+@settings(max_examples=50)
+@given(timed_models())
+def test_delays_successors_and_time_locks_agree_with_the_interpreter(text):
+    asked = question(text, "P=? [ F<=1000 false ]")
+    process = ModelProcess(asked, op.ZERO, step_limit=1)
+    columns, (elapsed,) = process.kernel.columns, asked.reach.meters.values()
+    s, _, t, _ = asked.model.variables
+    for values in itertools.product([0, 1], [0.0, 1.0, 2.5], [0], [0.0, 2.0]):
+        state = dict(zip(asked.model.variables, values, strict=True))
+        rows = process.start(200, job())
+        rows[:, [columns[variable] for variable in state]] = values
+        try:
+            wanted = Interpreter(asked.model, state).transitions()
+        except bm.InvalidInputError:
+            with pytest.raises(bm.InvalidInputError, match="time lock"):
+                process.advance(rows, -np.inf, np.inf, job())
+            continue
+        try:
+            process.advance(rows, -np.inf, np.inf, job())
+        except bm.InvalidInputError as error:
+            assert "time lock" in str(error) and not wanted
+        assert rows[:, columns[elapsed]] == pytest.approx(wanted[0].delay if wanted else 0, abs=1e-9)
+        # Each successor has probability 1/6 or more, so 200 tries miss one with probability below 1e-15.
+        found = Counter(map(tuple, rows[:, [columns[s], columns[t]]]))
+        assert set(found) == ({(each.successor[s], each.successor[t]) for each in wanted} or {(values[0], 0)})
+
+
+LAWS = {
+    "exponential(2)": stats.expon(scale=0.5),
+    "uniform(1, 3)": stats.uniform(1, 2),
+    "normal(5, 2)": stats.norm(5, 2),
+    "lognormal(0.5, 0.7)": stats.lognorm(0.7, scale=math.exp(0.5)),
+    "weibull(1.5, 3)": stats.weibull_min(1.5, scale=3),
+    "rayleigh(2)": stats.rayleigh(scale=2),
+    "gamma(2.5, 4)": stats.gamma(2.5, scale=0.25),
+    "gamma(0.3, 1)": stats.gamma(0.3),
+    "erlang(3, 2)": stats.gamma(3, scale=0.5),
+    "erlang(40, 2)": stats.gamma(40, scale=0.5),
+}
+
+
+def one_delay(law):
+    return f"sta module M d : double init {law}; x : clock; over : bool; [] !over & x>=d -> (over'=true); endmodule"
+
+
+@pytest.mark.parametrize("law", [*LAWS, "discrete_uniform(2, 5) + uniform(0, 1)", "bernoulli(0.5) + uniform(0, 1)"])
+def test_samples_follow_their_law(law):
+    asked = question(one_delay(law), "P=? [ F over ]")
+    kernel = PlainPaths(asked, 10).kernel
+    drawn = kernel.run(200_000, 1, np.array([10.0]), job(), whole=True)[1][:, kernel.columns[asked.model.variables[0]]]
+    wanted = LAWS.get(law) or (stats.uniform(2, 4) if law.startswith("discrete") else stats.uniform(0, 2))
+    assert stats.kstest(drawn, wanted.cdf).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize("law", [law for law in LAWS if "uniform" not in law])
+def test_cross_entropy_reaches_far_into_the_tail_of_a_delay(write, law):
+    assert_holds(write(one_delay(law)), f"P=? [ G<={LAWS[law].isf(1e-20)} !over ]", 1e-20, 0.25)
+
+
+def test_early_failures_of_several_components(write):
+    text = "sta module A d : double init weibull(2, 1000); x : clock; a : bool; [] !a & x>=d -> (a'=true); endmodule"
+    text += " module B = A [d=e, x=y, a=b] endmodule module C = A [d=f, x=z, a=c] endmodule"
+    assert_holds(write(text), "P=? [ F<=10 a & b & c ]", (-math.expm1(-1e-4)) ** 3, 0.25)
+
+
+@pytest.mark.parametrize("law", ["exponential(2)", "weibull(1.5, 3)", "uniform(1, 3)", "gamma(2.5, 4)"])
+def test_redrawing_at_a_split_is_unbiased_and_makes_the_copies_differ(law):
+    tick = LAWS[law].isf(0.02) / 4
+    text = one_delay(law) + f" module T n : [0..4]; y : clock; [] n<4 & y>={tick} -> (n'=n+1) & (y'=0); endmodule"
+    asked = question(text, "P=? [ !over U n=4 ]")
+    process = ModelProcess(asked, op.real(asked.model.variables[3]), 100)
+    samples = Restart(process, Levels(np.array([1.0, 2, 3]), np.array([1.0, 2, 3, 3]))).draw(200_000, job())
+    assert_mean(samples.values, samples, 0.02)
+    assert len(np.unique(samples.values.round(9))) > 3
+
+
+@pytest.mark.parametrize(
+    ("property", "exact"), [("F<=0.3 a & b", 1), ("F<0.3 a", 0), ("F[0.2,0.25] n=2", 1), ("!a U b", 0.5)]
+)
+def test_instants_are_exact_and_ties_are_uniform(write, property, exact):
+    text = """pta module A n : [0..2]; a : bool; x : clock;
+    [] n<2 & x>=0.1 -> (n'=n+1) & (x'=0); [] n=2 & !a & x=0.1 -> (a'=true); endmodule
+    module B b : bool; y : clock; [] !b & y=0.3 -> (b'=true); endmodule"""
+    result = bm.check(write(text), f"P=? [ {property} ]", seed=1, confidence=1 - FALSE_ALARM, time_limit=2)
+    assert result.interval[0] <= exact <= result.interval[1] and result.interval[1] - result.interval[0] < 0.11
+    assert "as soon as possible" in result.warnings[-1]
+
+
+LOCKED = "pta\nmodule M s : [0..2]; x : clock;\ninvariant s=1 => x<=5 endinvariant\n"
+LOCKED += "[] s=0 -> (s'=1);\n[] s=1 & x>5 -> (s'=2); endmodule"
+
+
+def test_a_time_lock_is_reported_with_its_state(write):
+    with pytest.raises(bm.InvalidInputError, match=r"model.prism:3: time lock: .* 5 more time .* \(s=1, x=0\)"):
+        bm.check(write(LOCKED), "P=? [ F s=2 ]")
+    assert bm.check(write(LOCKED), "P=? [ G<=4 s<2 ]").estimate == 1
+
+
+def test_an_endless_run_of_zero_delays_is_reported(write):
+    with pytest.raises(bm.InvalidInputError, match=r"time stands still.*state \(s=[01], x=0\)"):
+        bm.check(
+            write("pta module M s : [0..2]; x : clock; [] s<2 -> (s'=1-s); [] x>=1 -> (s'=2); endmodule"),
+            "P=? [ F s=2 ]",
+        )
+
+
+@pytest.mark.parametrize(
+    ("text", "property", "error", "message"),
+    [
+        (one_delay("exponential(0)"), "F over", bm.InvalidInputError, "needs a rate above 0"),
+        (one_delay("uniform(1)"), "F over", bm.InvalidInputError, r"uniform\(low, high\)"),
+        (one_delay("1").replace("x>=d", "x>=uniform(0,1)"), "F over", bm.InvalidInputError, "only in an update"),
+        (one_delay("1").replace("sta", "ctmc"), "F over", bm.InvalidInputError, "needs the model type sta"),
+        (one_delay("1").replace("x>=d", "x*x>=d"), "F over", bm.UnsupportedError, "a clock may only be compared"),
+        (one_delay("1"), "F x>3", bm.UnsupportedError, "a clock in a property"),
+    ],
+)
+def test_misuse_of_clocks_and_samples(write, text, property, error, message):
+    with pytest.raises(error, match=message):
+        bm.check(write(text), f"P=? [ {property} ]")
+
+
+@pytest.mark.parametrize("method", ["restart", "fixed-effort", "fixed-success", "cross-entropy"])
+def test_every_method_on_the_timed_examples(method):
+    lost = (1 - 0.98 * 0.99) ** 3
+    exact = (1 - lost) ** 4 - (1 - lost) ** 8
+    assert_holds(
+        EXAMPLES / "brp.prism",
+        "P=? [ F gaveUp & chunk>N/2 ]",
+        exact,
+        0.3,
+        constants={"N": 8, "MAX": 2, "TD": 2},
+        method=method,
+    )
+    assert_holds(
+        EXAMPLES / "fileserver.prism",
+        "P=? [ queue>0 U queue=CAP ]",
+        7.298839e-7,
+        0.3,
+        constants={"CAP": 25},
+        method=method,
+    )
+
+
+@needs_shared
+def test_backoff_in_the_benchmark_set_is_split_usefully():
+    model, property = SHARED / "qvbs" / "wlan-large.jani", "P=? [ F bc1=K & bc2=K ]"
+    options = {"seed": 1, "confidence": 1 - FALSE_ALARM, "rel_error": 0.5}
+    plain, split = (
+        bm.check(model, property, constants={"K": 4}, method=m, **options) for m in ("monte-carlo", "restart")
+    )
+    assert max(plain.interval[0], split.interval[0]) < min(plain.interval[1], split.interval[1])
+    assert split.steps < plain.steps / 10
