@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
-from common import EXAMPLES, goal, print_table, rebop_rate
+import numpy as np
+from common import EXAMPLES, SHARED, goal, print_table, problem_for, rebop_rate, steps_a_second
 
 import bluemoon as bm
+from bluemoon.protocols import Job
+
+# With the millions of steps a second that PRISM's simulator made on a machine where rebop made 32 to 43.
+BESIDE_PRISM = {
+    "cluster.prism": ('P=? [ F<=#400 !"minimum" ]', {"N": 16}, 0.28),
+    "embedded.prism": ('P=? [ !"down" U<=#5000 "fail_actuators" ]', {"MAX_COUNT": 8}, 0.25),
+    "crowds.prism": ("P=? [ F<=5000 observe0>1 ]", {"TotalRuns": 3, "CrowdSize": 5}, 0.45),
+    "nand.prism": ("P=? [ F<=5000 s=4 & z/N<0.1 ]", {"N": 20, "K": 1}, 0.94),
+}
 
 
 def rate(workers: int) -> float:
@@ -22,6 +32,11 @@ def rate(workers: int) -> float:
     return max(map(once, range(3)))
 
 
+def plain_rate(file: str, property: str, constants: dict[str, int]) -> float:
+    """A step bound keeps self-loops from being skipped, so that steps mean what they do in PRISM."""
+    return steps_a_second(problem_for(SHARED / "qvbs" / file, property, constants).plain(Job(np.random.default_rng(1))))
+
+
 def main() -> None:
     peer, one, two = rebop_rate(), rate(1), rate(2)
     print_table(
@@ -32,6 +47,11 @@ def main() -> None:
             ["two cores", f"{two / 1e6:.0f}", f"{two / one:.2f} x one core", f"1.7: {goal(two >= 1.7 * one)}"],
         ],
     )
+    rows = []
+    for file, (property, constants, prism) in BESIDE_PRISM.items() if SHARED.is_dir() else ():
+        ours = plain_rate(file, property, constants) / 1e6
+        rows.append([file, f"{ours:.0f}", prism, f"{ours / prism:.0f}", f"50: {goal(ours >= 50 * prism)}"])
+    print_table(["One core", "M steps/s", "PRISM, as recorded", "Ratio", "Goal"], rows)
 
 
 if __name__ == "__main__":

@@ -149,3 +149,10 @@ def test_draws_are_uniform_and_independent():
     first, second = computed([draws.uniform(), draws.uniform()], [{}] * 200_000).T
     for sample in (first, (first + second) % 1, (first[1:] - first[:-1]) % 1):
         assert kstest(sample, "uniform").pvalue > FALSE_ALARM
+
+
+def test_the_vector_exponential_is_accurate():
+    x = Variable("x", Type.REAL)
+    values = np.concatenate([np.linspace(-700, 709, 4000), [-np.inf, -800, 0, np.nan]])
+    found = computed([op.function("exp", x)], [{x: value} for value in [*values, 711, np.inf]])[:, 0]
+    assert found == pytest.approx([*np.exp(values), np.inf, np.inf], rel=1e-14, abs=0, nan_ok=True)

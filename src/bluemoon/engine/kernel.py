@@ -18,6 +18,19 @@ _EVERY_OUTCOME = (1 << len(Outcome)) - 1
 # Nominal seconds. A call and a row include the NumPy work that splitting does around them.
 _CALL_COST, _ROW_COST, _PATH_COST, _OPERATION_COST = 8e-5, 8e-8, 2e-9, 3.5e-11
 
+# In plain operations. The dearest are calls to the C library, a lane at a time.
+_DEAR = {
+    "div": 4,
+    "lookup": 12,
+    "quick_ln": 20,
+    "exp": 30,
+    "ln": 150,
+    "sin": 250,
+    "cos": 250,
+    "pow": 400,
+    "retry": 1500,
+}
+
 
 def _lanes_for(operations: int) -> int:
     """Wide vectors hide the latency of a short step, but spill the registers of a long one."""
@@ -45,7 +58,9 @@ class Kernel:
         self._tables = [np.ascontiguousarray(table.values) for table in builder.tables]
         self._table_addresses = np.array([table.ctypes.data for table in self._tables], dtype=np.uint64)
         self._summary = program.summary
-        self._step_cost = self.operations * _OPERATION_COST
+        self._step_cost = (
+            sum(_DEAR.get(node.op, bool(node.args)) for node in postorder(program.step.values())) * _OPERATION_COST
+        )
         self._on_fault = on_fault
 
     def advance(self, rows: Array, parameters: Array, job: Job) -> None:

@@ -13,8 +13,10 @@ _MOST_TRIES = 256
 _ONE_BITS = 0x3FF << 52
 _FRACTION_BITS = (1 << 52) - 1
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
+_LN2_HEAD, _LN2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 _TABLE_ELEMENTS = {"int32": "i32", "float32": "float", "float64": "double"}
-_LIBRARY = {"ln": "log", "exp": "exp", "sqrt": "sqrt", "sin": "sin", "cos": "cos", "pow": "pow", "floor": "floor"}
+_LIBRARY = {"ln": "log", "sqrt": "sqrt", "sin": "sin", "cos": "cos", "pow": "pow", "floor": "floor"}
 
 
 def element_of(expr: Expr) -> str:
@@ -130,6 +132,8 @@ class VectorCode:
                 return a
             case "quick_ln":
                 return self._quick_ln(a)
+            case "exp":
+                return self._exp(a)
             case "mantissa":
                 bits = code.op("or", code.op("and", self._bits(a), _FRACTION_BITS), _ONE_BITS)
                 return code.cast("bitcast", bits, a.type)
@@ -151,6 +155,24 @@ class VectorCode:
         for odd in range(15, 0, -2):
             series = code.op("fadd", code.op("fmul", series, square), 2 / odd)
         return code.op("fadd", code.op("fmul", power, math.log(2)), code.op("fmul", series, ratio))
+
+    def _exp(self, x: Register) -> Register:
+        """exp x = 2^k exp r with r small, by its series. The C library would be called once for each lane."""
+        code, whole = self._code, self._type("i64")
+        x = self._arithmetic("min", literal(x.type, 720.0), self._arithmetic("max", literal(x.type, -750.0), x))
+        rounded = code.op("fadd", code.op("fmul", x, 1 / math.log(2)), _ROUNDER)
+        k = code.op("fsub", rounded, _ROUNDER)
+        rest = code.op("fsub", code.op("fsub", x, code.op("fmul", k, _LN2_HEAD)), code.op("fmul", k, _LN2_TAIL))
+        result = literal(x.type, 1 / math.factorial(13))
+        for order in range(12, -1, -1):
+            result = code.op("fadd", code.op("fmul", result, rest), 1 / math.factorial(order))
+        power = code.op("sub", self._bits(rounded), code.cast("bitcast", literal(x.type, _ROUNDER), whole))
+        half = code.op("ashr", power, 1)
+        for part in (half, code.op("sub", power, half)):  # in two steps, so as to overflow and underflow properly
+            result = code.op(
+                "fmul", result, code.cast("bitcast", code.op("shl", code.op("add", part, 1023), 52), x.type)
+            )
+        return result
 
     def _retry(self, value: Expr, accepted: Expr, *inputs: Variable, seed: Register, given: list[Register]) -> Register:
         """The tries are bounded, since a lane that is idle or faulty may never accept."""
