@@ -3,8 +3,11 @@
 The names in `__all__` are the whole public interface. Every submodule is private.
 """
 
-from bluemoon.api import check, reach_probability
+from bluemoon.api import check, estimate_many, network_risk, reach_probability
 from bluemoon.errors import BluemoonError, InvalidInputError, UnsupportedError
-from bluemoon.results import Result, Results
+from bluemoon.results import EventResult, FlowResult, Result, Results
 
-__all__ = ["BluemoonError", "InvalidInputError", "Result", "Results", "UnsupportedError", "check", "reach_probability"]
+__all__ = [
+    "BluemoonError", "EventResult", "FlowResult", "InvalidInputError", "Result", "Results", "UnsupportedError",
+    "check", "estimate_many", "network_risk", "reach_probability",
+]  # fmt: skip

@@ -81,6 +81,67 @@ def reach_probability(
     ]
 
 
+def estimate_many(
+    oracle: Callable[[Any], Any],
+    probabilities: Sequence[float],
+    *,
+    vectorized: bool = True,
+    targets: float | Sequence[float] | None = None,
+    joint: bool = False,
+    batch: int | None = None,
+    similarity: float | None = None,
+    **options: Any,
+) -> Results:
+    """Estimate many events over independent causes from one run. Gives an `EventResult` for each event.
+
+    `oracle` takes Booleans of shape (n, causes) and returns Booleans of shape (n, events); if not `vectorized`, it
+    takes and returns one row. It is never asked twice about a profile, and is called from one thread unless
+    `workers` is given. With `targets`, the run stops once each event is known to lie above or below its target.
+    `joint` makes all intervals hold at once. `batch` revises the mixture after so many samples, and `similarity`
+    reports groups of events whose proposals differ by at most that factor.
+    """
+    from bluemoon.checking.events import answer_oracle
+    from bluemoon.run.many import Questions
+
+    questions, checked = Questions((), joint, batch, similarity), Options.of(**{"workers": 1} | options)
+    return _unless_interrupted(answer_oracle(oracle, probabilities, targets, vectorized, questions, checked))
+
+
+def network_risk(
+    network: Any,
+    demands: Any = None,
+    *,
+    directed: bool = False,
+    failure_probability: float | None = None,
+    node_failure_probability: float | None = None,
+    nodes: Path | Mapping[Any, float] | None = None,
+    groups: Path | Mapping[Any, float] | None = None,
+    capacity: float | None = None,
+    headroom: float | None = None,
+    target: float | None = None,
+    joint: bool = False,
+    **options: Any,
+) -> Results:
+    """Estimate how likely each flow is to be cut off or to get less than its demand. Gives `FlowResult`s, worst first.
+
+    `network` is a NetworkX graph, a CSV, GraphML or GML file, or a topohub name. `demands` is a CSV file, a list of
+    (source, target, demand), or a dictionary by pair or by source and then target. The keywords are the options
+    of `bluemoon network`.
+    """
+    from bluemoon.checking.events import answer_network, loaded_network
+    from bluemoon.readers.network.assembly import Settings
+    from bluemoon.run.many import Questions
+
+    settings = Settings(
+        directed=directed, failure_probability=failure_probability, node_failure_probability=node_failure_probability,
+        nodes=nodes, groups=groups, capacity=capacity, headroom=headroom, target=target,
+    )  # fmt: skip
+    checked = Options.of(**options)
+    return _unless_interrupted(
+        answer_network(loaded_network(network, demands, settings), Questions(joint=joint), checked)
+    )
+
+
 def _unless_interrupted(results: Results) -> Results:
     if any(INTERRUPTED in result.warnings for result in results):
         print(results)

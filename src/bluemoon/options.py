@@ -10,16 +10,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
+from bluemoon.errors import InvalidInputError, suggestion
 
 SPLITTING_METHODS = ("restart", "fixed-effort", "fixed-success")
-METHODS = ("auto", "monte-carlo", *SPLITTING_METHODS, "cross-entropy")
+METHODS = ("auto", "monte-carlo", *SPLITTING_METHODS, "cross-entropy", "mixture")
+OBJECTIVES = ("sum-variance", "simulation-cost", "uniform")
 LEVEL_RULES = ("expected-success", "sequential")
 COMPOSITIONS = ("sum", "max", "product")
 STARTS = ("auto", "multilevel", "equal", "optimistic", "pessimistic")
 SMOOTHINGS = ("prior", "unseen", "nominal", "previous")
 DIVISIONS = ("auto", "none")
-_TUNING = ("levels", "importance", "compose", "start", "smoothing", "division")
+_TUNING = ("levels", "importance", "compose", "start", "smoothing", "division", "objective")
 _MOST_WORKERS = 1024
 
 
@@ -36,6 +37,7 @@ class Options:
     start: str | None = None
     smoothing: str | None = None
     division: str | None = None
+    objective: str | None = None
     rel_error: float = 0.1
     confidence: float = 0.95
     time_limit: float = 300.0
@@ -53,14 +55,13 @@ class Options:
         return cls(**{name: value for name, value in plain.items() if value is not None})
 
     def __post_init__(self) -> None:
-        if self.method == "mixture":
-            raise UnsupportedError(f"the method '{self.method}' is not supported. Use one of: {', '.join(METHODS)}.")
         check_choice("method", self.method, METHODS)
         check_choice("levels", self.levels, LEVEL_RULES)
         check_choice("compose", self.compose, COMPOSITIONS)
         check_choice("start", self.start, STARTS)
         check_choice("smoothing", self.smoothing, SMOOTHINGS)
         check_choice("division", self.division, DIVISIONS)
+        check_choice("objective", self.objective, OBJECTIVES)
         check_between("rel-error", self.rel_error, 0, 1, "0.1 for 10%")
         check_between("confidence", self.confidence, 0, 1, "0.95 for 95%")
         if self.time_limit != math.inf:
@@ -75,7 +76,9 @@ class Options:
             self.refuse(user, "levels")
         if method not in ("auto", "cross-entropy"):
             self.refuse(user, "start", "smoothing", "division")
-        if method == "monte-carlo" or self.start not in (None, "auto", "multilevel"):
+        if method != "mixture":
+            self.refuse(user, "objective")
+        if method in ("monte-carlo", "mixture") or self.start not in (None, "auto", "multilevel"):
             self.refuse(user if self.start is None else f"--start {self.start}", "importance", "compose")
 
     @property
@@ -83,6 +86,8 @@ class Options:
         """Under `auto`, an option of one method asks for that method."""
         if self.method != "auto":
             return self.method
+        if self.objective:
+            return "mixture"
         if self.start or self.smoothing or self.division:
             return "cross-entropy"
         return "restart" if self.levels or self.compose or self.importance is not None else "auto"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -156,6 +156,31 @@ class Family(Protocol):
         """`lean` says that the run will be long enough to repay some preparation."""
 
     def describe(self, parameters: Any) -> Mapping[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class Pulls:
+    """`count` samples of a mixture. Those that met no event are left out, and equal ones share a row."""
+
+    count: int
+    keys: Sequence[Hashable]
+    repeats: Array
+    ratios: Array  # by row and arm: the arm's density over the true one
+    events: Array  # by row and event
+
+
+class Arms(Protocol):
+    """A proposal for each of `count` events."""
+
+    count: int
+    least_share_of_truth: float  # every arm draws at least this much from the true distribution
+
+    def pull(self, weights: Array, count: int, job: Job) -> Pulls: ...
+
+
+class Workers(Protocol):
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The results, in order. They must not depend on where they are computed."""
 
 
 class Problem(Protocol):

@@ -20,7 +20,7 @@ class Result:
     confidence: float
     guarantee: str | None = None
     status: str
-    verdict: bool | None = None
+    verdict: bool | str | None = None
     method: str | None = None
     runs: int = 0
     steps: int = 0
@@ -42,8 +42,33 @@ class Result:
         return describe(self)
 
 
-class Results(list[Result]):
-    """Several answers, in the order asked."""
+@dataclass(frozen=True, kw_only=True, repr=False)
+class EventResult(Result):
+    """One of many events over independent causes. With a `limit`, the verdict is met, missed or undecided."""
+
+    calls: int  # of the oracle, for all events together
+    intervals: str  # "single", or "joint" if the confidence is that all hold at once
+    limit: float | None
+    cuts: list[dict[str, Any]]  # the likeliest sets of causes that bring it about
+    upgrades: list[dict[str, Any]]  # the causes that take part in most of those
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FlowResult(EventResult):
+    source: str
+    target: str
+    demand: float
+    nines: float | None
+    minutes_a_year: float
+    fails_intact: bool
+
+
+class Results(list[Any]):
+    """Several answers: flows with the worst first, and all else in the order asked."""
 
     def __repr__(self) -> str:
+        if self and all(isinstance(result, FlowResult) for result in self):
+            from bluemoon.report.flows import describe_flows
+
+            return describe_flows(self)
         return "\n\n".join(map(repr, self))

@@ -13,6 +13,7 @@ from bluemoon.engine.native import jit
 from bluemoon.engine.question import Question
 from bluemoon.errors import BluemoonError, UnsupportedError
 from bluemoon.model.automata import Kind
+from bluemoon.model.properties import Claim
 from bluemoon.options import Options
 from bluemoon.readers.constants import combinations
 from bluemoon.readers.study import Instance, Listed, Study
@@ -37,38 +38,73 @@ class Checker:
         self._progress = progress
 
     def results(self, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[Result]:
-        chosen = self._study.select(properties)
+        chosen, interrupted = self._study.select(properties), False
         for point in combinations(constants):
             instance = self._study.instantiate(point)
-            for listed in chosen:
-                result = replace(blank_result(listed.text, self._options), name=listed.name, constants=point)
-                try:
-                    result = self._answer(instance, listed, result)
-                except BluemoonError as error:
-                    if not self._keep_going:
-                        raise
-                    status = "unsupported" if isinstance(error, UnsupportedError) else "invalid"
-                    result = replace(result, status=status, error=str(error))
+            notes = _SCHEDULERS.get(instance.model.kind, [])
+            blanks = [
+                replace(blank_result(each.text, self._options), name=each.name, constants=point, warnings=notes)
+                for each in chosen
+            ]
+            answers = self._together if self._options.implied_method == "mixture" else self._in_turn
+            for result in answers(instance, chosen, blanks):
                 yield result
-                if INTERRUPTED in result.warnings:
-                    return
+                interrupted = interrupted or INTERRUPTED in result.warnings
+            if interrupted:
+                return
 
-    def _answer(self, instance: Instance, listed: Listed, blank: Result) -> Result:
-        options, property = self._options, instance.property(listed)
-        if property.expectation is not None and options.implied_method not in ("auto", "monte-carlo"):
-            message = f"{options.implied_method} is not supported for expected rewards. Use auto or monte-carlo."
+    def _in_turn(self, instance: Instance, chosen: Sequence[Listed], blanks: list[Result]) -> Iterator[Result]:
+        options = self._options
+        for listed, blank in zip(chosen, blanks, strict=True):
+            try:
+                question = self._question(instance, listed)
+                importance = None if options.importance is None else instance.number("--importance", options.importance)
+                problem, claim = ModelProblem(question, importance, options.compose), question.property.claim
+                threshold, is_probability = claim.threshold if claim else None, not question.property.expectation
+                aim = Aim(options.rel_error, options.confidence, threshold, is_probability)
+                result = _judged(answer(problem, options, aim, blank, self._progress, _clock_without_compiling), claim)
+            except BluemoonError as error:
+                result = self._refused(blank, error)
+            yield result
+            if INTERRUPTED in result.warnings:
+                return
+
+    def _together(self, instance: Instance, chosen: Sequence[Listed], blanks: list[Result]) -> Iterator[Result]:
+        from bluemoon.checking.together import answer_together, check_fits_a_mixture
+
+        questions, results = {}, list(blanks)
+        for place, listed in enumerate(chosen):
+            try:
+                check_fits_a_mixture(question := self._question(instance, listed))
+                questions[place] = question
+            except BluemoonError as error:
+                results[place] = self._refused(blanks[place], error)
+        if questions:
+            asked, own = list(questions.values()), [blanks[place] for place in questions]
+            found = answer_together(asked, own, self._options, self._progress, _clock_without_compiling)
+            for (place, question), result in zip(questions.items(), found, strict=True):
+                results[place] = _judged(result, question.property.claim)
+        yield from results
+
+    def _question(self, instance: Instance, listed: Listed) -> Question:
+        property, method = instance.property(listed), self._options.implied_method
+        if property.expectation is not None and method not in ("auto", "monte-carlo"):
+            message = f"{method} is not supported for expected rewards. Use auto or monte-carlo."
             raise UnsupportedError(message, property.position)
-        importance = None if options.importance is None else instance.number("--importance", options.importance)
-        problem, claim = (
-            ModelProblem(Question.of(instance.model, property), importance, options.compose),
-            property.claim,
-        )
-        aim = Aim(options.rel_error, options.confidence, claim.threshold if claim else None, not property.expectation)
-        blank = replace(blank, warnings=_SCHEDULERS.get(instance.model.kind, []))
-        result = answer(problem, options, aim, blank, self._progress, _clock_without_compiling)
-        if claim is None or result.estimate is None or result.status != "converged":
-            return result
-        return replace(result, verdict=_RELATIONS[claim.relation](result.estimate, claim.threshold))
+        return Question.of(instance.model, property)
+
+    def _refused(self, blank: Result, error: BluemoonError) -> Result:
+        if not self._keep_going:
+            raise error
+        status = "unsupported" if isinstance(error, UnsupportedError) else "invalid"
+        return replace(blank, status=status, error=str(error), warnings=[])
+
+
+def _judged(result: Result, claim: Claim | None) -> Result:
+    if claim is None or result.interval is None or result.status != "converged":
+        return result
+    low, high = (_RELATIONS[claim.relation](end, claim.threshold) for end in result.interval)
+    return replace(result, verdict=low) if low == high else result
 
 
 def _clock_without_compiling() -> float:

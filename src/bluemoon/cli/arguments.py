@@ -8,10 +8,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bluemoon.options import COMPOSITIONS, DIVISIONS, LEVEL_RULES, METHODS, SMOOTHINGS, STARTS, Options
+from bluemoon.options import COMPOSITIONS, DIVISIONS, LEVEL_RULES, METHODS, OBJECTIVES, SMOOTHINGS, STARTS, Options
 
 COMMANDS = {
     "check": "estimate the properties of a model",
+    "network": "estimate the risk to every flow of a network",
     "example": "list the bundled examples, or copy one here and run it",
 }
 
@@ -38,8 +39,11 @@ def parse_command(words: Sequence[str]) -> argparse.Namespace:
         parser.add_argument("name", nargs="?", metavar="NAME")
         parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="options to pass on")
         return parser.parse_args(words[1:], top)
-    _add_model(parser)
-    _add_tuning(parser)
+    if top.command == "network":
+        _add_network(parser)
+    else:
+        _add_model(parser)
+        _add_tuning(parser)
     _add_common(parser)
     return parser.parse_intermixed_args(words[1:], top)
 
@@ -57,6 +61,21 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("-c", "--constants", action="append", default=[], metavar="N=16,M=2", help="N=8:4:16 sweeps 8, 12, 16")
 
 
+def _add_network(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("links", metavar="LINKS", help="a CSV, GraphML or GML file, or a topohub name such as sndlib/abilene")
+    add("demands", nargs="?", metavar="DEMANDS", help="a CSV list or matrix (default: the topology's own)")
+    add("--directed", action="store_true", help="each direction fails alone; in a CSV file, each row is one")
+    add("--failure-probability", type=float, metavar="P", help="of every link, whatever the file says")
+    add("--node-failure-probability", type=float, metavar="P", help="of every node")
+    add("--nodes", type=Path, metavar="FILE", help="a table of node and failure_probability")
+    add("--groups", type=Path, metavar="FILE", help="a table of shared-risk group and failure_probability")
+    add("--capacity", type=float, help="of every link, in each direction")
+    add("--headroom", type=float, metavar="FACTOR", help="give every link this many times the busiest one's load")
+    add("--target", type=float, metavar="P", help="the failure probability that every flow must stay below")
+    add("--joint", action="store_true", help="make all intervals hold at once, not each on its own")
+
+
 def _add_tuning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("splitting (no need to set these)").add_argument
     add("--levels", metavar="RULE", help=f"how thresholds are placed: {', '.join(LEVEL_RULES)}")
@@ -71,6 +90,7 @@ def _add_tuning(parser: argparse.ArgumentParser) -> None:
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("precision and effort").add_argument
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
+    add("--objective", metavar="NAME", help=f"of a mixture: {', '.join(OBJECTIVES)} (default: soonest done)")
     add("--rel-error", type=float, metavar="SHARE", help="half-width to reach, over the estimate (default: 0.1)")
     add("--confidence", type=float, metavar="LEVEL", help="of the interval (default: 0.95)")
     add("--time-limit", type=float, metavar="SECONDS", help="per question; then report what is known (default: 300)")

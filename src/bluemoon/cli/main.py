@@ -8,6 +8,8 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
 
 from bluemoon.cli.arguments import options_of, parse_command
 from bluemoon.cli.output import INTERRUPTED, INVALID, Output, complain
@@ -33,6 +35,24 @@ def _check(arguments: Namespace) -> int:
     return output.exit_status()
 
 
+def _network(arguments: Namespace) -> int:
+    from bluemoon.checking.events import answer_network, loaded_network
+    from bluemoon.readers.network.assembly import Settings
+    from bluemoon.run.many import Questions
+
+    options = options_of(arguments)
+    files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
+    output = Output(arguments.json, arguments.csv, [Path(file) for file in files if file])
+    settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
+    network = loaded_network(arguments.links, arguments.demands, settings)
+    progress = output.progress if output.wants_progress else None
+    try:
+        output.add_all(answer_network(network, Questions(joint=arguments.joint), options, progress))
+    finally:
+        output.finish()
+    return output.exit_status()
+
+
 def _example(arguments: Namespace) -> int:
     from bluemoon.cli import examples
 
@@ -53,7 +73,7 @@ def run(words: Sequence[str]) -> int:
         print(f"bluemoon {version('bluemoon')}")
         return 0
     try:
-        return {"check": _check, "example": _example}[arguments.command](arguments)
+        return {"check": _check, "network": _network, "example": _example}[arguments.command](arguments)
     except BluemoonError as error:
         complain(error)
         return INVALID

@@ -48,6 +48,12 @@ class Output:
             print(("\n" if self.results else "") + terminal.describe(result), flush=True)
         self.results.append(result)
 
+    def add_all(self, together: results.Results) -> None:
+        self._clear()
+        if not self._as_json:
+            print(together, flush=True)
+        self.results += together
+
     def finish(self) -> None:
         """Called however the run ends, so that answers already found are not lost."""
         self._clear()

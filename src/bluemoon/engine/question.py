@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from bluemoon.engine.faultfinding import explain
@@ -20,7 +22,7 @@ from bluemoon.model import operators as op
 from bluemoon.model.automata import Kind, Model
 from bluemoon.model.expression import Expr, Variable
 from bluemoon.model.influence import influences
-from bluemoon.model.properties import Formula, Next, Property, Until, state_formulas, untils_in
+from bluemoon.model.properties import And, Formula, Next, Property, Until, state_formulas, untils_in
 from bluemoon.protocols import Array
 
 Monitor = Reach | TabledMonitor | Progression
@@ -32,7 +34,7 @@ class Question:
 
     model: Model
     property: Property
-    monitor: Monitor
+    monitor: Monitor | None
     watch: Watch
     reach: Reach | None
     alternatives: Alternatives
@@ -57,6 +59,14 @@ class Question:
         )
         question._refuse_what_time_would_change()
         return question
+
+    @classmethod
+    def together(cls, questions: Sequence[Question], watch: Watch) -> Question:
+        """One question under a watch that follows them all."""
+        model, formulas = questions[0].model, [question.property.formula for question in questions]
+        property = replace(questions[0].property, formula=functools.reduce(And, formulas))
+        alternatives = Alternatives(model, skip_loops=not watch.counts_steps)
+        return cls(model, property, None, watch, None, alternatives, sites_of(alternatives))
 
     def _refuse_what_time_would_change(self) -> None:
         position = self.property.position

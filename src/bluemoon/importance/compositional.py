@@ -32,6 +32,7 @@ def compositional_importance(question: Question, compose: str | None, job: Job) 
     on, and of two ways to the target the nearer counts.
     """
     monitor = question.monitor
+    assert monitor is not None
     if not isinstance(monitor, Reach):
         return _nested_importance(monitor, lambda target: _nearness(question.model, target, compose, job))
     deadline = next((bound for bound in monitor.bounds if math.isfinite(bound.upper)), None)

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from bluemoon.methods.monte_carlo import MonteCarlo
-from bluemoon.methods.pool import Pool, normalised
+from bluemoon.methods.pool import Pool
 from bluemoon.methods.starts import Drawer, find_start
 from bluemoon.protocols import Array, Family, Job
 from bluemoon.stats.estimate import Aim
+from bluemoon.stats.weights import normalised
 
 _SETTLED = 0.35  # the spread of log-likelihood ratios among the last three fits
 _MOST_ITERATIONS = 8  # between refinements

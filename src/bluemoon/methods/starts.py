@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bluemoon.methods.pool import Pool, effective_size, normalised, tempered, thinned
+from bluemoon.methods.pool import Pool, thinned
 from bluemoon.protocols import Draw, Family, Job
+from bluemoon.stats.weights import effective_size, normalised, tempered
 
 _ELITE_SHARE = 0.1
 _ENOUGH_HITS = 30

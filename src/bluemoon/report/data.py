@@ -14,7 +14,7 @@ from bluemoon.results import Result
 
 FORMAT = 1
 _ONLY_WHEN_SET = ("name", "verdict", "error")
-_CSV_FIELDS = ("confidence", "guarantee", "status", "verdict", "method", "runs", "steps", "seconds", "seed")
+_NOT_PLAIN = ("interval",)
 
 
 def result_data(result: Result) -> dict[str, Any]:
@@ -29,15 +29,23 @@ def as_json(results: Sequence[Result]) -> str:
 
 
 def as_csv(results: Sequence[Result]) -> str:
-    """A row for each result and a column for each constant."""
-    names = list(dict.fromkeys(name for result in results for name in result.constants))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["property", "name", *names, "estimate", "low", "high", *_CSV_FIELDS, "warnings"])
+    """A row for each result, with a column for each constant and each plain field."""
+    rows = []
     for result in results:
-        cells = [result.property, result.name, *map(result.constants.get, names), result.estimate]
-        cells += [*(result.interval or (None, None)), *(getattr(result, field) for field in _CSV_FIELDS)]
-        writer.writerow(map(_as_text, [*cells, " ".join([*result.warnings, result.error or ""]).strip()]))
+        data, (low, high) = asdict(result), result.interval or (None, None)
+        row = {"property": result.property, "name": result.name, **result.constants}
+        row |= {"estimate": result.estimate, "low": low, "high": high}
+        row |= {
+            key: value for key, value in data.items() if key not in _NOT_PLAIN and not isinstance(value, list | dict)
+        }
+        row |= (
+            {"cuts": "; ".join(" + ".join(map(str, cut["causes"])) for cut in data["cuts"])} if "cuts" in data else {}
+        )
+        rows.append(row | {"warnings": " ".join(result.warnings)})
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
     return text.getvalue()
 
 

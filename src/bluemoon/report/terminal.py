@@ -7,7 +7,7 @@ import textwrap
 
 from bluemoon.results import Result
 
-_WIDTH = 100
+WIDTH = 100
 _UNFINISHED = {
     "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
     "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
@@ -19,7 +19,9 @@ def describe(result: Result) -> str:
     if result.interval is None:
         return "\n".join([*lines, f"  {result.status}"])
     verdict = "" if result.verdict is None else f"{str(result.verdict).lower()}: "
-    if result.guarantee == "exact":
+    if result.method == "enumeration":
+        lines.append(f"  {verdict}{figures(result, 6)} for certain: {result.diagnostics['proof']}")
+    elif result.guarantee == "exact":
         lines.append(f"  {verdict}{result.estimate:.6g}, exactly: {result.diagnostics['proof']}")
     else:
         lines.append(f"  {verdict}{figures(result)} with {100 * result.confidence:g}% confidence ({result.guarantee})")
@@ -27,10 +29,10 @@ def describe(result: Result) -> str:
         lines.append(f"  {result.method}: {effort}, seed {result.seed}")
         if "choice" in result.diagnostics:
             choice = f"chosen because {result.diagnostics['choice']}"
-            lines.append(textwrap.fill(choice, _WIDTH, initial_indent="  ", subsequent_indent="    "))
+            lines.append(textwrap.fill(choice, WIDTH, initial_indent="  ", subsequent_indent="    "))
     notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
     for note in [*notes, *result.warnings]:
-        lines.append(textwrap.fill(note, _WIDTH, initial_indent="  ! ", subsequent_indent="    "))
+        lines.append(textwrap.fill(note, WIDTH, initial_indent="  ! ", subsequent_indent="    "))
     return "\n".join(lines)
 
 
@@ -40,12 +42,12 @@ def heading(result: Result) -> str:
     return printable(f"{name}{result.property}{f'   with {constants}' if constants else ''}")
 
 
-def figures(result: Result) -> str:
+def figures(result: Result, most_digits: int = 12) -> str:
     """The estimate and its interval, to as many digits as the interval supports, rounded outwards."""
     assert result.estimate is not None and result.interval is not None
     low, high = result.interval
     precision = abs(result.estimate) / (high - low) if high > low else 1e9
-    digits = min(max(math.ceil(math.log10(max(precision, 1))) + 2, 3), 12)
+    digits = min(max(math.ceil(math.log10(max(precision, 1))) + 2, 3), most_digits)
     ends = (f"{_rounded(end, digits, side):.{digits}g}" for end, side in ((low, -1), (high, 1)))
     return f"{result.estimate:.{digits}g}  in [{', '.join(ends)}]"
 

@@ -33,6 +33,33 @@ def filled(blank: Result, method: str, found: Estimate) -> Result:
     )
 
 
+def supervised(
+    control: Control,
+    run: Callable[[], None],
+    so_far: Callable[[float], list[Result]],
+    progress: Progress | None,
+    clock: Callable[[], float],
+) -> list[Result]:
+    """`clock` is read on the working thread, and may leave out time that should not count."""
+    seconds = 0.0
+
+    def work() -> None:
+        nonlocal seconds
+        started = clock()
+        try:
+            run()
+        finally:
+            seconds = clock() - started
+
+    def tick(elapsed: float) -> None:
+        if progress is not None:
+            progress(min(so_far(elapsed), key=lambda result: result.status == "converged"))
+
+    control.supervise(work, tick)
+    notes = [INTERRUPTED] * control.interrupted
+    return [replace(result, warnings=result.warnings + notes) for result in so_far(seconds)]
+
+
 def answer(
     problem: Problem,
     options: Options,
@@ -41,23 +68,12 @@ def answer(
     progress: Progress | None = None,
     clock: Callable[[], float] = time.perf_counter,
 ) -> Result:
-    """`clock` is read on the working thread, and may leave out time that should not count."""
-    control, seconds = Control(options.time_limit), 0.0
+    control = Control(options.time_limit)
     estimation = Estimation(problem, options, aim, control)
 
-    def so_far(seconds: float) -> Result:
-        return replace(
-            filled(blank, *estimation.known()), runs=estimation.runs, steps=estimation.steps, seconds=seconds
-        )
+    def so_far(seconds: float) -> list[Result]:
+        return [
+            replace(filled(blank, *estimation.known()), runs=estimation.runs, steps=estimation.steps, seconds=seconds)
+        ]
 
-    def work() -> None:
-        nonlocal seconds
-        started = clock()
-        try:
-            estimation.run()
-        finally:
-            seconds = clock() - started
-
-    control.supervise(work, (lambda elapsed: progress(so_far(elapsed))) if progress else None)
-    result = so_far(seconds)
-    return replace(result, warnings=[*result.warnings, INTERRUPTED]) if control.interrupted else result
+    return supervised(control, estimation.run, so_far, progress, clock)[0]

@@ -15,7 +15,7 @@ def expectation_watch(reach: Reach, expectation: Expectation) -> Watch:
     """The path formula marks where the reward is read. A path that misses it has an infinite reward."""
     watch, reward = reach.watch(), expectation.reward
     if not expectation.accumulates:
-        return replace(watch, value=(reward.per_time, reward.per_time))
+        return replace(watch, value=(reward.per_time, reward.per_time, reward.per_time))
     total, earned = Variable("reward", Type.REAL), Variable("earned", Type.REAL)
     # What the last state still earns until the horizon, if the path ends without leaving it.
     rest = op.ZERO
@@ -24,7 +24,7 @@ def expectation_watch(reach: Reach, expectation: Expectation) -> Watch:
         rest = op.mul(reward.per_time if bound.unit == "time" else reward.on_exit, left)
     return replace(
         watch,
-        value=(total, op.add(total, rest)),
+        value=(total, op.add(total, rest), op.add(total, rest)),
         patience=watch.patience or (None if op.equals(reward.per_time, 0) else op.constant(math.inf)),
         counts_steps=watch.counts_steps or reward.counts_steps,
         loops_matter=bool(reach.bounds) and reward.needs_moves,

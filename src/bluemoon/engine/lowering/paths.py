@@ -89,7 +89,11 @@ class _PathBuilder:
             summary |= weighting.start
             step |= weighting.step(self._choice, self._sampling, moved, self._delay, last_delay)
         if watch.value is not None:
-            summary[VALUE], step[VALUE] = op.ZERO, op.ite(_any(entering), *watch.value)
+            entered, stayed, waited = map(self._waited, watch.value)
+            summary[VALUE], step[VALUE] = (
+                op.ZERO,
+                op.ite(_any(entering), entered, op.ite(_any(staying), stayed, waited)),
+            )
         start = {**summary, **band, **watch.start, **question.model.initial}
         start |= {column: op.ZERO for column in step if column not in start}
         return Program(start, step, moved, len(summary), resume)
@@ -117,7 +121,7 @@ class _PathBuilder:
         question, faults = self._question, [self._effects.fault]
         kind, watch = question.model.kind, question.watch
         for earned in self._earned.values():
-            least = op.ge(earned, 0) if watch.value is None else op.gt(earned, -math.inf)
+            least = op.ge(earned, 0) if question.property.expectation is None else op.gt(earned, -math.inf)
             faults += [self._faults.undefined(earned), op.not_(op.and_(least, op.lt(earned, math.inf)))]
         if kind.has_clocks:
             faults.append(op.gt(self._delay, question.alternatives.time_limit))

@@ -37,8 +37,8 @@ class Watch:
     # Stand-ins, like DELAY, for what the step earns.
     earnings: Mapping[Variable, Reward] = field(default_factory=dict)
     loops_matter: bool = False  # so that only a deadlock ends a path
-    # For an expectation: the value of a path that ends on entering this state, and of one that ends in it.
-    value: tuple[Expr, Expr] | None = None
+    # The value of a path that ends on entering this state, because it is never left, or while waiting in it.
+    value: tuple[Expr, Expr, Expr] | None = None
 
     def negated(self) -> Watch:
         return replace(

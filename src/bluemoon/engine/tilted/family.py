@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bluemoon.engine.kernel import Kernel
-from bluemoon.engine.lowering.paths import PEAK, path_program
+from bluemoon.engine.lowering.paths import PEAK, VALUE, path_program
 from bluemoon.engine.lowering.weighting import DRIFT, EXPONENT, MANTISSA, Weighting
 from bluemoon.engine.monitor.hosted import HostedKernel
 from bluemoon.engine.program import OUTCOME, STEPS, parameter
@@ -18,6 +18,7 @@ from bluemoon.engine.tilted.decisions import Paths
 from bluemoon.engine.tilted.fitting import Fitter
 from bluemoon.engine.tilted.recording import Recorder
 from bluemoon.engine.tilted.tilt import Division, Tilt
+from bluemoon.errors import UnsupportedError
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Variable
 from bluemoon.protocols import Array, Draw, Job, Outcome, Samples
@@ -65,7 +66,9 @@ class _Run:
 class TiltedPaths:
     """A family. Kernels for tuning also record, level and compute the importance; a lean one only weighs."""
 
-    def __init__(self, question: Question, importance: Expr, step_limit: int) -> None:
+    def __init__(self, question: Question, importance: Expr, step_limit: int, bit: int | None = None) -> None:
+        """Under a joint watch, `bit` says which property is the event."""
+        self._bit = bit
         self._question = question
         self._importance = importance
         self._step_limit = step_limit
@@ -80,6 +83,10 @@ class TiltedPaths:
             [1.0] * (len(recorder.branches) + len(recorder.sites)) + [1.0, _CALM] * bool(recorder.time_scale)
         )
         return Tilt(Division(len(factors)), factors)
+
+    def truth(self) -> Tilt:
+        tilt = self.nominal()
+        return replace(tilt, factors=np.where(tilt.factors == _CALM, 0.0, tilt.factors))
 
     def even(self) -> list[Tilt]:
         """Equal probabilities for all that is enabled, at several speeds if there is a deadline."""
@@ -102,16 +109,33 @@ class TiltedPaths:
         return self._with(self.nominal(), np.concatenate([job.rng.dirichlet(np.ones(count)) * count, rates]))
 
     def draw(self, parameters: Tilt, count: int, job: Job) -> Draw:
-        kernel, key, limit = self._kernel(parameters.division, recording=True), job.key(), self._tuning_limit
-        rows = kernel.run(count, key, self._arguments(parameters, limit), job)[1]
-        outcome, steps = rows[:, kernel.columns[OUTCOME]], rows[:, kernel.columns[STEPS]]
-        hits = outcome == Outcome.HIT
-        longest = steps[hits].max(initial=0) if (outcome != Outcome.CUT).mean() > 0.5 or parameters.levelling else limit
+        limit = self._tuning_limit
+        draw, cut, _ = self._draw(parameters, count, limit, job)
+        longest = draw.source.steps[draw.hits].max(initial=0) if cut.mean() < 0.5 or parameters.levelling else limit
         self._tuning_limit = int(min(max(limit, 4 * longest), self._step_limit))
-        heights = rows[:, kernel.columns[PEAK]]
-        run = _Run(parameters, key, limit, steps)
+        return draw
+
+    def draw_whole(self, parameters: Tilt, count: int, job: Job) -> tuple[Draw, Array]:
+        """Under a joint watch: paths that are all followed to their end, and the bits of what holds on each."""
+        draw, cut, verdicts = self._draw(parameters, count, self._step_limit, job)
+        if cut.any():
+            message = f"paths of more than {self._step_limit:,} steps are not supported in a mixture. Use auto."
+            raise UnsupportedError(message, self._question.property.position)
+        return draw, verdicts
+
+    def _draw(self, tilt: Tilt, count: int, step_limit: int, job: Job) -> tuple[Draw, Array, Array]:
+        kernel, key = self._kernel(tilt.division, recording=True), job.key()
+        rows = kernel.run(count, key, self._arguments(tilt, step_limit), job)[1]
+        outcome, steps, heights = (rows[:, kernel.columns[column]] for column in (OUTCOME, STEPS, PEAK))
+        verdicts = np.ones(count, int) if self._bit is None else rows[:, kernel.columns[VALUE]].astype(np.int64)
+        hits = (outcome == Outcome.HIT) & (verdicts >> (self._bit or 0) & 1 == 1)
         mantissas, scales = _weights(kernel.columns, rows)
-        return Draw(hits, heights, np.log(mantissas) + scales, (steps + 1) / _ROWS_IN_EVIDENCE, run)
+        run = _Run(tilt, key, step_limit, steps)
+        return (
+            Draw(hits, heights, np.log(mantissas) + scales, (steps + 1) / _ROWS_IN_EVIDENCE, run),
+            outcome == Outcome.CUT,
+            verdicts,
+        )
 
     def evidence(self, draw: Draw, members: Array, level: float, job: Job) -> Paths:
         run: _Run = draw.source

@@ -1,0 +1,133 @@
+"""Many events over independent causes: those of a user's oracle, and the flows of a network."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bluemoon.errors import InvalidInputError
+from bluemoon.model.network import Network
+from bluemoon.options import Options
+from bluemoon.readers.network.assembly import Settings, read_network
+from bluemoon.results import EventResult, FlowResult, Result, Results
+from bluemoon.run.answer import Progress, blank_result, filled, supervised
+from bluemoon.run.control import Control
+from bluemoon.run.driver import job_for
+from bluemoon.run.many import ManyEstimation, Questions
+from bluemoon.run.workers import Threads
+from bluemoon.systems.causes.events import CauseEvents
+from bluemoon.systems.causes.oracle import Oracle, System, UserOracle
+
+_MINUTES_A_YEAR = 365.25 * 24 * 60
+_FAILS_INTACT = (
+    "This flow fails in the intact network: it is cut off, or gets less than its demand, with nothing broken."
+)
+# Nominal seconds a profile. An oracle that takes them singly is taken to be costly.
+_VECTOR_COST, _SCALAR_COST = 2e-4, 1e-2
+
+
+def answer_events(
+    system: System,
+    cause_names: Sequence[Any],
+    questions_for: Callable[[int], Questions],
+    options: Options,
+    progress: Progress | None = None,
+) -> list[EventResult]:
+    options.allow("this problem", ("auto", "mixture"), "objective")
+    control = Control(options.time_limit)
+    job = job_for(options.seed, (0,), control.switch())
+    events = CauseEvents(Oracle(system, Threads(options.workers)), job)
+    questions = questions_for(len(events.usually))
+    estimation = ManyEstimation(events, questions, options, job)
+
+    def so_far(seconds: float) -> list[Result]:
+        blank = replace(blank_result("", options), runs=job.runs, steps=0, seconds=seconds)
+        return [filled(replace(blank, property=f"event {n}"), *known) for n, known in enumerate(estimation.known())]
+
+    results = supervised(control, estimation.run, so_far, progress, time.perf_counter)
+    return [
+        EventResult(
+            **vars(replace(result, verdict=_verdict(result, limit))),
+            **events.blame(event, cause_names),
+            limit=limit,
+            calls=events.oracle.calls,
+            intervals="joint" if questions.joint else "single",
+        )
+        for event, (result, limit) in enumerate(zip(results, questions.thresholds, strict=True))
+    ]
+
+
+def _verdict(result: Result, limit: float | None) -> str | None:
+    if limit is None or result.interval is None:
+        return None
+    low, high = result.interval
+    return "met" if high <= limit * (1 + 1e-9) else "missed" if low > limit else "undecided"
+
+
+def answer_oracle(
+    oracle: Any, probabilities: Any, targets: Any, vectorized: bool, questions: Questions, options: Options
+) -> Results:
+    try:
+        chances = np.array(probabilities, float)
+        limits = None if targets is None else np.array(targets, float)
+    except (TypeError, ValueError):
+        raise InvalidInputError("probabilities and targets must be numbers.") from None
+    if not callable(oracle) or chances.ndim != 1 or not len(chances):
+        raise InvalidInputError("estimate_many takes a function, and a list with the probability of each cause.")
+    for name, values in (("probabilities", chances), ("targets", limits)):
+        if values is not None and not ((values >= 0) & (values <= 1)).all():
+            raise InvalidInputError(
+                f"the {name} must lie between 0 and 1, but one is {values[~((values >= 0) & (values <= 1))][0]}."
+            )
+
+    def questions_for(count: int) -> Questions:
+        if limits is not None and limits.shape not in ((), (count,)):
+            raise InvalidInputError(f"the oracle has {count} events, but there are {limits.size} targets.")
+        return replace(
+            questions, thresholds=[None] * count if limits is None else np.broadcast_to(limits, count).tolist()
+        )
+
+    system = System(chances, UserOracle(oracle, vectorized), _VECTOR_COST if vectorized else _SCALAR_COST)
+    return Results(answer_events(system, range(len(chances)), questions_for, options))
+
+
+def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
+    network = read_network(links, demands, settings)
+    if settings.headroom is None:
+        return network
+    from bluemoon.systems.network.traffic import with_headroom
+
+    return with_headroom(network, settings.headroom)
+
+
+def answer_network(
+    network: Network, questions: Questions, options: Options, progress: Progress | None = None
+) -> Results:
+    """The worst flow first."""
+    from bluemoon.systems.network.traffic import Traffic
+
+    traffic, names = Traffic(network), [cause.name for cause in network.causes]
+    asked = replace(questions, thresholds=[flow.limit for flow in network.flows])
+    events = answer_events(traffic.system(), names, lambda _: asked, options, progress)
+    intact, results = traffic.failed_flows(np.zeros((1, len(names)), bool))[0].tolist(), []
+    for flow, event, fails in zip(network.flows, events, intact, strict=True):
+        source, target, estimate = network.nodes[flow.source], network.nodes[flow.target], event.estimate or 0.0
+        results.append(
+            FlowResult(
+                **vars(
+                    replace(event, property=f"{source} > {target}", warnings=[_FAILS_INTACT] * fails + event.warnings)
+                ),
+                source=source,
+                target=target,
+                demand=flow.demand,
+                nines=-math.log10(estimate) + 0.0 if estimate else None,
+                minutes_a_year=estimate * _MINUTES_A_YEAR,
+                fails_intact=fails,
+            )
+        )
+    return Results(sorted(results, key=lambda result: -(result.estimate or 0.0)))

@@ -1,0 +1,1 @@
+"""Private. One mixture of proposals for many events, learned while it samples."""

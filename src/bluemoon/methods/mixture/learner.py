@@ -1,0 +1,82 @@
+"""The weights of the arms, by Frank-Wolfe steps on a confidence bound of the gradient.
+
+A round moves 1/t of the weight to the arm that promises most. The samples are drawn from the mixture that this
+gives, and not from that arm alone, so each is weighted by exactly the distribution that it came from.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bluemoon.methods.mixture.history import History
+from bluemoon.protocols import Array
+
+TIE = 0.1  # of the relative error: an event this near its threshold is left undecided
+_MOST_STEPS = 48  # gradients computed for one batch
+_SHARPEST = 60.0  # the power of the norm that stands in for a maximum
+
+
+class Learner:
+    """`thresholds` are the probabilities that events are to be told from, or NaN."""
+
+    def __init__(self, objective: str | None, thresholds: Array, rel_error: float, history: History) -> None:
+        self.weights = np.full(len(thresholds), 1 / len(thresholds))
+        self._objective = objective
+        self._thresholds = thresholds
+        self._rel_error = rel_error
+        self._history = history
+        self._rounds = float(len(thresholds))
+
+    def advance(self, rounds: int) -> None:
+        history, arms = self._history, len(self.weights)
+        means = history.means()
+        seen = means > 0
+        if self._objective == "uniform" or not seen.any():
+            return
+        # Rows are scaled to one, and moments are relative to each event's squared mean, to stay in range.
+        scale = history.ratios.max(axis=1)
+        ratios = (history.ratios / scale[:, None]).astype(np.float32)
+        shares = history.events[:, seen] * (history.masses / history.count)[:, None] / means[seen]
+        loads = np.minimum(shares / np.maximum(scale[:, None] * means[seen], 1e-30), 1e15).astype(np.float32)
+        urgency = self._urgency(means[seen], self._thresholds[seen])
+        steps = min(rounds, _MOST_STEPS)
+        for _ in range(steps):
+            mixed = np.maximum(ratios @ self.weights.astype(np.float32), 1e-9)
+            pull = (loads @ self._emphasis((1 / mixed) @ loads, urgency).astype(np.float32)) / mixed**2
+            pull /= max(pull.max(), 1e-30)
+            promise = pull @ ratios + self._doubt(pull, ratios)
+            # Arms whose event is unseen show no gradient, and must go on being tried.
+            direction = np.where(seen, 0.0, 1 / arms)
+            best = (-promise).argsort(kind="stable")[: max(min(rounds // steps, arms // 16), 1)]
+            direction[best] += (1 - direction.sum()) / len(best)
+            self._rounds += rounds / steps
+            self.weights = self.weights + (direction - self.weights) * (rounds / steps / self._rounds)
+
+    def _urgency(self, means: Array, thresholds: Array) -> Array:
+        """What each event's relative variance is multiplied by in the objective."""
+        if self._objective == "sum-variance":
+            return (means / means.max()) ** 2
+        without = 1.0 if self._objective == "simulation-cost" else self._rel_error
+        gaps = np.where(np.isnan(thresholds), without, abs(means - thresholds) / means)
+        # The cost is unbounded for an event on its threshold, so it is capped where the run would give up.
+        return 1 / np.clip(gaps, TIE * self._rel_error, 1e6) ** 2
+
+    def _emphasis(self, second_moments: Array, urgency: Array) -> Array:
+        """The derivative of the objective by each second moment."""
+        if self._objective == "sum-variance":
+            return urgency
+        costs = np.maximum(second_moments - 1, 1e-3) * urgency
+        sharpness = min(math.sqrt(self._rounds / len(urgency)), _SHARPEST)
+        emphasis = urgency * (costs / costs.max()) ** sharpness
+        return emphasis / emphasis.max()
+
+    def _doubt(self, pull: Array, ratios: Array) -> Array:
+        """Bernstein's bound on the error of each arm's gradient, at a failure probability of 1/t^2."""
+        history = self._history
+        log_term = 2 * math.log(history.count + 1)
+        heaviest = (pull**2 / history.repeats).argsort()[-256:]
+        each = (pull / history.repeats)[heaviest, None] * ratios[heaviest]
+        variance = history.repeats[heaviest] @ each**2
+        return np.sqrt(2 * variance * log_term) + each.max(axis=0) * log_term / 3

@@ -1,0 +1,41 @@
+"""A network with its traffic, and what can fail in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Arc:
+    """One direction of a link. Nodes are numbered."""
+
+    source: int
+    target: int
+    capacity: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A link, a direction, a node or a shared-risk group: something that fails independently of all else."""
+
+    name: str
+    probability: float
+    arcs: tuple[int, ...]
+    scalable: bool = True  # whether a probability given for all links applies to it
+
+
+@dataclass(frozen=True)
+class Flow:
+    source: int
+    target: int
+    demand: float
+    limit: float | None  # the failure probability that it must stay below
+
+
+@dataclass(frozen=True)
+class Network:
+    nodes: tuple[str, ...]
+    arcs: tuple[Arc, ...]
+    causes: tuple[Cause, ...]
+    flows: tuple[Flow, ...]

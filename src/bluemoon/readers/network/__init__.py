@@ -1,0 +1,1 @@
+"""Private. Networks and their traffic, from tables and graphs."""

@@ -1,0 +1,69 @@
+"""The flows of a network as a table for its operator."""
+
+from __future__ import annotations
+
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+
+from bluemoon.report.terminal import WIDTH, figures, printable
+from bluemoon.results import FlowResult
+
+_MOST_UPGRADES = 5
+
+
+def _duration(minutes: float) -> str:
+    return f"{minutes:,.0f}" if minutes >= 100 else f"{minutes:.2g}"
+
+
+def _row(flow: FlowResult) -> list[str]:
+    causes = "; ".join(f"{' + '.join(cut['causes'])} ({cut['share']:.0%})" for cut in flow.cuts[:2])
+    note = (
+        "FAILS IN THE INTACT NETWORK"
+        if flow.fails_intact
+        else "never seen to fail"
+        if flow.status == "not-observed"
+        else causes
+    )
+    estimate, _, interval = figures(flow, most_digits=3).partition("  in ")
+    nines = "" if flow.nines is None else f"{flow.nines:.1f}"
+    unfinished = "*" * (flow.status != "converged")
+    return [
+        flow.property,
+        estimate + unfinished,
+        interval,
+        nines,
+        _duration(flow.minutes_a_year),
+        str(flow.verdict or ""),
+        note,
+    ]
+
+
+def upgrades(flows: Sequence[FlowResult]) -> list[tuple[str, float]]:
+    """The parts that take part in the largest shares of all lost traffic."""
+    lost, whole = Counter[str](), 0.0
+    for flow in (flow for flow in flows if not flow.fails_intact):
+        risk = flow.demand * (flow.estimate or 0.0)
+        whole += risk
+        lost.update({each["cause"]: risk * each["share"] for each in flow.upgrades})
+    return [(name, risk / whole) for name, risk in lost.most_common(_MOST_UPGRADES) if risk > 0]
+
+
+def describe_flows(flows: Sequence[FlowResult]) -> str:
+    rows = [["flow", "probability", "interval", "nines", "min/year", "target", "likeliest causes"], *map(_row, flows)]
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
+    first, verdicts = flows[0], Counter(flow.verdict for flow in flows if flow.verdict)
+    held = "All intervals hold together" if first.intervals == "joint" else "Each interval holds on its own"
+    notes = [
+        f"{held} with {100 * first.confidence:g}% confidence. {len(flows)} flows, "
+        f"{first.calls:,} failure cases routed, {first.seconds:.2f} s, seed {first.seed}."
+    ]
+    if verdicts:
+        notes.append("Targets: " + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()) + ".")
+    if best := upgrades(flows):
+        notes.append("Upgrades that would save the most traffic: " + ", ".join(f"{n} ({s:.0%})" for n, s in best) + ".")
+    if any(flow.status != "converged" for flow in flows):
+        notes.append("* Stopped before the asked precision. A longer --time-limit would narrow the interval.")
+    return printable("\n".join([*lines, "", *(textwrap.fill(note, WIDTH) for note in notes)]))

@@ -1,0 +1,1 @@
+"""Private. Many events over independent causes, and a proposal for each."""

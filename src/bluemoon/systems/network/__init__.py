@@ -1,0 +1,1 @@
+"""Private. Flows over a network whose parts fail."""
