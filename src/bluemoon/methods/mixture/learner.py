@@ -1,7 +1,8 @@
 """The weights of the arms, by Frank-Wolfe steps on a confidence bound of the gradient.
 
-A round moves 1/t of the weight to the arm that promises most. The samples are drawn from the mixture that this
-gives, and not from that arm alone, so each is weighted by exactly the distribution that it came from.
+A round moves 1/t of the weight to the arm that promises most; a batch shares its move among those that promise
+more than the mixture. The samples are drawn from the mixture that this gives, and not from that arm alone, so each
+is weighted by exactly the distribution that it came from.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from bluemoon.protocols import Array
 
 TIE = 0.1  # of the relative error: an event this near its threshold is left undecided
 _MOST_STEPS = 48  # gradients computed for one batch
-_SHARPEST = 60.0  # the power of the norm that stands in for a maximum
+_SHARPEST = 200.0  # the power of the norm that stands in for a maximum
 
 
 class Learner:
@@ -23,6 +24,8 @@ class Learner:
 
     def __init__(self, objective: str | None, thresholds: Array, rel_error: float, history: History) -> None:
         self.weights = np.full(len(thresholds), 1 / len(thresholds))
+        self._learned = self.weights
+        self._draws = np.zeros(len(thresholds))  # expected, from each arm
         self._objective = objective
         self._thresholds = thresholds
         self._rel_error = rel_error
@@ -31,6 +34,7 @@ class Learner:
 
     def advance(self, rounds: int) -> None:
         history, arms = self._history, len(self.weights)
+        self._draws += rounds * self.weights
         means = history.means()
         seen = means > 0
         if self._objective == "uniform" or not seen.any():
@@ -43,16 +47,21 @@ class Learner:
         urgency = self._urgency(means[seen], self._thresholds[seen])
         steps = min(rounds, _MOST_STEPS)
         for _ in range(steps):
-            mixed = np.maximum(ratios @ self.weights.astype(np.float32), 1e-9)
+            mixed = np.maximum(ratios @ self._learned.astype(np.float32), 1e-9)
             pull = (loads @ self._emphasis((1 / mixed) @ loads, urgency).astype(np.float32)) / mixed**2
             pull /= max(pull.max(), 1e-30)
             promise = pull @ ratios + self._doubt(pull, ratios)
             # Arms whose event is unseen show no gradient, and must go on being tried.
             direction = np.where(seen, 0.0, 1 / arms)
-            best = (-promise).argsort(kind="stable")[: max(min(rounds // steps, arms // 16), 1)]
-            direction[best] += (1 - direction.sum()) / len(best)
+            best = (-promise).argsort(kind="stable")[: rounds // steps]
+            # Even shares would feed arms that do worse than the mixture, when the optimum needs only a few.
+            gains = np.maximum(promise[best] - promise @ self._learned, 1e-30)
+            direction[best] += (1 - direction.sum()) * gains / gains.sum()
             self._rounds += rounds / steps
-            self.weights = self.weights + (direction - self.weights) * (rounds / steps / self._rounds)
+            self._learned = self._learned + (direction - self._learned) * (rounds / steps / self._rounds)
+        # No gradient shows a part of an event that was never met, so every arm is owed 2 log t draws.
+        owed = np.clip((2 * math.log(self._rounds) - self._draws) / rounds, 0, 1 / arms)
+        self.weights = owed + max(1 - owed.sum(), 0) * self._learned
 
     def _urgency(self, means: Array, thresholds: Array) -> Array:
         """What each event's relative variance is multiplied by in the objective."""
@@ -68,7 +77,8 @@ class Learner:
         if self._objective == "sum-variance":
             return urgency
         costs = np.maximum(second_moments - 1, 1e-3) * urgency
-        sharpness = min(math.sqrt(self._rounds / len(urgency)), _SHARPEST)
+        # A norm of n terms exceeds their maximum by up to log(n) / power, which should shrink as the noise does.
+        sharpness = min(math.log1p(len(urgency)) * math.sqrt(self._rounds / len(urgency)), _SHARPEST)
         emphasis = urgency * (costs / costs.max()) ** sharpness
         return emphasis / emphasis.max()
 
