@@ -78,8 +78,9 @@ class ManyEstimation:
 
     def _summed(self, event: int) -> Estimate:
         low, high = (float(ends[event]) for ends in self._events.bounds())
+        value = min(low / (1 - (high - low)), high) if low else 0.0  # as if the other cases were like the listed ones
         # Rounding in a sum of many terms is far below this.
-        low, value, high = low * (1 - 1e-12), low, min(high * (1 + 1e-12), 1.0)
+        low, high = low * (1 - 1e-12), min(high * (1 + 1e-12), 1.0)
         aim, proof = self._aims[event], {"proof": "a sum over the likeliest cases, with all others in the interval"}
         settled = high - low <= (1e-9 if aim.threshold is not None else aim.rel_error) * value
         converged = settled or (aim.threshold is not None and aim.is_met(value, low, high))

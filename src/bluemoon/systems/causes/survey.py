@@ -13,11 +13,12 @@ from bluemoon.systems.causes.enumeration import Enumeration
 from bluemoon.systems.causes.oracle import Oracle, distinct
 from bluemoon.systems.causes.proposals import Proposals, inflated, product_log_ratios
 
-_LISTING, _SEARCHING = 15.0, 8.0  # nominal seconds of the oracle's time
-_MOST_LISTED = 150_000
+_LEAST_LISTING, _LISTING, _A_ROUND = 0.5, 15.0, 0.15  # nominal seconds of the oracle's time
+_MOST_LISTED, _MOST_SEARCHED = 150_000, 100_000
 _AT_ONCE = 1 << 13
-_ROUNDS, _QUIET_ROUNDS = 12, 2
+_QUIET_ROUNDS = 3
 _TILTING_ROUNDS = 4
+_MANY_CUTS = 30
 
 
 class Survey:
@@ -30,7 +31,7 @@ class Survey:
         self.cuts = Cuts(oracle.chances, len(self.usually))
         self.listed, self.rest = np.zeros(len(self.usually)), 1.0
         self._tilts: dict[int, tuple[Array, float]] = {}
-        self._draws = int(np.clip(_SEARCHING / _ROUNDS / 4 / oracle.system.seconds_a_profile, 64, 4096))
+        self._draws = int(np.clip(_A_ROUND / oracle.system.seconds_a_profile, 384, 4096))
 
     def list_likeliest(self, is_enough: Callable[[], bool]) -> None:
         oracle, enumeration = self.oracle, Enumeration(self.oracle.chances)
@@ -44,12 +45,12 @@ class Survey:
                 found += np.bincount(event, np.exp(oracle.log_probabilities(profiles))[row], len(found))
                 self.cuts.add(profiles, events)
             self.listed, self.rest = np.minimum(self.listed + found, 1.0), rest
-            if is_enough():
+            if self._job.work > _LEAST_LISTING and is_enough():
                 return
 
     def search(self, wanted: Array) -> None:
         """Looks beyond the list for more cuts of the wanted events, and tilts towards what cuts do not explain."""
-        oracle, cuts, quiet = self.oracle, self.cuts, 0
+        oracle, cuts = self.oracle, self.cuts
         doubtful = wanted[self.rest > 0.01 * self.listed[wanted]]
         for event in doubtful.tolist() if oracle.system.suspects else ():
             assert oracle.system.suspects is not None
@@ -58,12 +59,12 @@ class Survey:
             if len(suspects):
                 suspects = distinct(suspects)[0]
                 cuts.add(suspects, oracle(suspects, self._job))
-        for _ in range(_ROUNDS if len(doubtful) else 0):
-            before, profiles = cuts.log_totals, self._drawn(inflated(oracle.chances)[1:])
+        quiet, most_calls = np.zeros(len(doubtful), int), oracle.calls + _MOST_SEARCHED
+        while oracle.calls < most_calls and len(active := doubtful[quiet < _QUIET_ROUNDS]):
+            before = cuts.log_totals
+            profiles = np.concatenate([self._drawn(inflated(oracle.chances)[1:]), self._near_cuts(active)])
             self._shrink(profiles, cuts.unexplained(profiles, oracle(profiles, self._job)), doubtful)
-            quiet = 0 if (cuts.log_totals[doubtful] > before[doubtful] + 0.01).any() else quiet + 1
-            if quiet == _QUIET_ROUNDS:
-                break
+            quiet = np.where(cuts.log_totals[doubtful] > before[doubtful] + 0.01, 0, quiet + 1)
         self._tilt(wanted)
 
     def proposals(self, events: Array) -> Proposals:
@@ -73,6 +74,21 @@ class Survey:
         products, rng = products if len(products) else self.oracle.chances[None], self._job.rng
         self._job.runs += self._draws
         return rng.random((self._draws, products.shape[1])) < products[rng.integers(len(products), size=self._draws)]
+
+    def _near_cuts(self, events: Array) -> Array:
+        """Known cuts with one member swapped for several other causes: cuts tend to come in families."""
+        cuts, rng = self.cuts, self._job.rng
+        shares = (
+            cuts.events[:, events] * np.exp(np.minimum(cuts.log_masses[:, None] - cuts.log_totals[events], 0))
+        ).sum(1)
+        if not shares.sum() > 0:
+            return cuts.members[:0]
+        members = cuts.members[rng.choice(len(shares), self._draws, p=shares / shares.sum())]
+        # Some of the newcomers are members of other cuts, and some are any causes at all.
+        others = rng.permutation(members) & (rng.random(members.shape) < 0.5)
+        profiles = members | others | self._drawn(inflated(self.oracle.chances)[:4])
+        profiles[np.arange(self._draws), (members * rng.random(members.shape)).argmax(axis=1)] = False
+        return profiles
 
     def _shrink(self, profiles: Array, unexplained: Array, events: Array) -> None:
         """Takes causes out of a profile, the least likely first, for as long as its rarest event still happens."""
@@ -98,6 +114,11 @@ class Survey:
     def _tilt(self, wanted: Array) -> None:
         """Cross-entropy for all events at once. Only those with a great many cuts, or none found, need it."""
         oracle, defensive = self.oracle, inflated(self.oracle.chances)
+        for event in wanted[self.cuts.events[:, wanted].sum(axis=0) >= _MANY_CUTS].tolist():
+            members, shares = self.cuts.shares(event)
+            # Where no few cuts stand out there are likely to be more of the kind than were found or kept.
+            if event not in self._tilts and effective_size(shares) >= _MANY_CUTS:
+                self._tilts[event] = np.clip(shares @ members, oracle.chances, 0.98), 0.3
         for _ in range(_TILTING_ROUNDS):
             own = [tilt for tilt, _ in self._tilts.values()]
             products = np.array([*defensive, *own * -(-2 * len(defensive) // max(len(own), 1))])
