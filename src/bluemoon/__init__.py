@@ -3,11 +3,20 @@
 The names in `__all__` are the whole public interface. Every submodule is private.
 """
 
-from bluemoon.api import check, estimate_many, network_risk, reach_probability
-from bluemoon.errors import BluemoonError, InvalidInputError, UnsupportedError
-from bluemoon.results import EventResult, FlowResult, Result, Results
+from bluemoon.api import (
+    check,
+    estimate_many,
+    expectation_bounds,
+    failure_bounds,
+    failure_probability,
+    network_risk,
+    reach_probability,
+)
+from bluemoon.errors import BluemoonError, FunctionError, InvalidInputError, UnsupportedError
+from bluemoon.results import Bounds, EventResult, FlowResult, FunctionResult, Result, Results
 
 __all__ = [
-    "BluemoonError", "EventResult", "FlowResult", "InvalidInputError", "Result", "Results", "UnsupportedError",
-    "check", "estimate_many", "network_risk", "reach_probability",
+    "BluemoonError", "Bounds", "EventResult", "FlowResult", "FunctionError", "FunctionResult", "InvalidInputError",
+    "Result", "Results", "UnsupportedError", "check", "estimate_many", "expectation_bounds", "failure_bounds",
+    "failure_probability", "network_risk", "reach_probability",
 ]  # fmt: skip

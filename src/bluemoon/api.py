@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from bluemoon.errors import InvalidInputError
 from bluemoon.options import SPLITTING_METHODS, Options, check_whole
-from bluemoon.results import INTERRUPTED, Result, Results
+from bluemoon.results import INTERRUPTED, Bounds, FunctionResult, Result, Results, results_in
 
+Answer = TypeVar("Answer", bound=Result | Bounds | Results)
 Path = str | os.PathLike[str]
 
 
@@ -76,9 +77,55 @@ def reach_probability(
         Simulation(simulator, target, importance, avoid, max_steps),
         Aim(checked.rel_error, checked.confidence),
     )
-    return _unless_interrupted(Results([answer(problem, checked, aim, blank_result("P(reach the target)", checked))]))[
-        0
-    ]
+    return _unless_interrupted(answer(problem, checked, aim, blank_result("P(reach the target)", checked)))
+
+
+def failure_probability(
+    limit_state: Callable[..., Any],
+    inputs: Mapping[str, Any],
+    *,
+    correlation: Any = None,
+    vectorized: bool | None = None,
+    max_calls: int | None = None,
+    **options: Any,
+) -> FunctionResult:
+    """Estimate the probability that `limit_state` is zero or less. It takes one array for each input, by name.
+
+    `inputs` are SciPy distributions. `correlation` joins them by a Gaussian copula: a matrix in their order, or
+    numbers by pair of names. A function of single numbers is recognised, or declared with `vectorized=False`.
+    It is called from one thread unless `workers` is given, and at no more than `max_calls` points.
+    """
+    from bluemoon.checking.functions import answer_function, counted
+    from bluemoon.systems.functions.calls import Response
+    from bluemoon.systems.functions.inputs import Inputs
+
+    checked, laws = Options.of(**{"workers": 1} | options), Inputs(inputs, correlation)
+    response = Response(counted(limit_state, laws, vectorized, max_calls, checked), laws, is_limit_state=True)
+    return _unless_interrupted(answer_function(response, checked))
+
+
+def expectation_bounds(
+    function: Callable[..., Any], inputs: Callable[..., Mapping[str, Any]], parameters: Any, **options: Any
+) -> Bounds:
+    """Estimate the least and the greatest mean of `function`, over all values of the inputs' parameters.
+
+    `inputs` takes the parameters by name and returns the distributions. `parameters` gives each a range as a tuple,
+    or its possible values as a list; a list of dictionaries names whole points. Beside the keywords of
+    `failure_probability` there are `start`, and for the published method `estimator`, `widening`, `samples`,
+    `iterations` and `repetitions`.
+    """
+    from bluemoon.checking.function_bounds import FunctionBounds
+
+    return _unless_interrupted(FunctionBounds(function, inputs, parameters, False, options).answer())
+
+
+def failure_bounds(
+    limit_state: Callable[..., Any], inputs: Callable[..., Mapping[str, Any]], parameters: Any, **options: Any
+) -> Bounds:
+    """As `expectation_bounds`, for the probability that `limit_state` is zero or less."""
+    from bluemoon.checking.function_bounds import FunctionBounds
+
+    return _unless_interrupted(FunctionBounds(limit_state, inputs, parameters, True, options).answer())
 
 
 def estimate_many(
@@ -112,8 +159,8 @@ def network_risk(
     demands: Any = None,
     *,
     directed: bool = False,
-    failure_probability: float | None = None,
-    node_failure_probability: float | None = None,
+    failure_probability: float | tuple[float, float] | None = None,
+    node_failure_probability: float | tuple[float, float] | None = None,
     nodes: Path | Mapping[Any, float] | None = None,
     groups: Path | Mapping[Any, float] | None = None,
     capacity: float | None = None,
@@ -126,9 +173,9 @@ def network_risk(
 
     `network` is a NetworkX graph, a CSV, GraphML or GML file, or a topohub name. `demands` is a CSV file, a list of
     (source, target, demand), or a dictionary by pair or by source and then target. The keywords are the options
-    of `bluemoon network`.
+    of `bluemoon network`. If any probability is a range, as a tuple, each flow gets `Bounds`.
     """
-    from bluemoon.checking.events import answer_network, loaded_network
+    from bluemoon.checking.events import loaded_network, network_results
     from bluemoon.readers.network.assembly import Settings
     from bluemoon.run.many import Questions
 
@@ -138,12 +185,12 @@ def network_risk(
     )  # fmt: skip
     checked = Options.of(**options)
     return _unless_interrupted(
-        answer_network(loaded_network(network, demands, settings), Questions(joint=joint), checked)
+        network_results(loaded_network(network, demands, settings), Questions(joint=joint), checked)
     )
 
 
-def _unless_interrupted(results: Results) -> Results:
-    if any(INTERRUPTED in result.warnings for result in results):
-        print(results)
+def _unless_interrupted(answer: Answer) -> Answer:
+    if any(INTERRUPTED in result.warnings for result in results_in(answer)):
+        print(answer)
         raise KeyboardInterrupt
-    return results
+    return answer

@@ -61,3 +61,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close:
         return f" Did you mean '{close[0]}'?"
     return f" Known: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}." if names else ""
+
+
+class FunctionError(InvalidInputError):
+    """A user's function raised an exception or returned NaN. `inputs` are the values at which it did."""
+
+    def __init__(self, message: str, position: Position | None = None, inputs: dict[str, float] | None = None) -> None:
+        super().__init__(message, position)
+        self.inputs = inputs or {}

@@ -20,7 +20,7 @@ COMPOSITIONS = ("sum", "max", "product")
 STARTS = ("auto", "multilevel", "equal", "optimistic", "pessimistic")
 SMOOTHINGS = ("prior", "unseen", "nominal", "previous")
 DIVISIONS = ("auto", "none")
-_TUNING = ("levels", "importance", "compose", "start", "smoothing", "division", "objective")
+TUNING = ("levels", "importance", "compose", "start", "smoothing", "division", "objective")
 _MOST_WORKERS = 1024
 
 
@@ -55,7 +55,7 @@ class Options:
         return cls(**{name: value for name, value in plain.items() if value is not None})
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, (*METHODS, "subset"))
         check_choice("levels", self.levels, LEVEL_RULES)
         check_choice("compose", self.compose, COMPOSITIONS)
         check_choice("start", self.start, STARTS)
@@ -94,7 +94,7 @@ class Options:
 
     def allow(self, user: str, methods: Sequence[str], *tuning: str) -> None:
         """Refuses other methods, and other tuning options than those named."""
-        self.refuse(user, *(name for name in _TUNING if name not in tuning))
+        self.refuse(user, *(name for name in TUNING if name not in tuning))
         if self.method not in methods:
             raise InvalidInputError(f"{user} cannot use the method '{self.method}'. Use one of: {', '.join(methods)}.")
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Point: TypeAlias = tuple[float, ...]
 
 
 class Outcome(enum.IntEnum):
@@ -35,9 +36,12 @@ class Switch:
 
     def __init__(self) -> None:
         self.cell = ctypes.c_int32(0)
+        self.dependants: list[Callable[[], None]] = []
 
     def throw(self) -> None:
         self.cell.value = 1
+        for stop in self.dependants:
+            stop()
 
     def check(self) -> None:
         if self.cell.value:
@@ -178,7 +182,38 @@ class Arms(Protocol):
     def pull(self, weights: Array, count: int, job: Job) -> Pulls: ...
 
 
+class NormalFunction(Protocol):
+    """A function of `size` independent standard normal variables."""
+
+    @property
+    def size(self) -> int: ...
+
+    def __call__(self, points: Array, job: Job) -> tuple[Array, Array]:
+        """For each row, a margin that is zero or less in the event, and a payoff that is zero outside it."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Samples at one point, whose weighted payoffs add up to the answer there. Only plain ones include misses."""
+
+    evidence: Any
+    log_weights: Array
+    payoffs: Array
+    is_plain: bool = False
+
+
+class Ranged(Protocol):
+    """A family whose parameters are unknown: it draws under some, and scores under others."""
+
+    def probe(self, point: Point, effort: float, job: Job) -> Probe: ...
+
+    def log_likelihoods(self, evidence: Any, point: Point) -> Array:
+        """The true density of each sample at that point, up to a factor that all points share."""
+
+
 class Workers(Protocol):
+    count: int
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """The results, in order. They must not depend on where they are computed."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ class Result:
     property: str
     name: str | None = None
     constants: dict[str, Any] = field(default_factory=dict)
+    at: dict[str, Any] | None = None  # for a bound: the parameters that attain it
     estimate: float | None = None
     interval: tuple[float, float] | None = None
     confidence: float
@@ -63,12 +65,45 @@ class FlowResult(EventResult):
     fails_intact: bool
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FunctionResult(Result):
+    calls: int  # points at which the function was evaluated, tuning included
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Bounds:
+    """The least and the greatest answer over ranges of parameters. `calls` is for a function."""
+
+    lower: Result
+    upper: Result
+    calls: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The bounds as they stand in the JSON output."""
+        from bluemoon.report.data import bounds_data
+
+        return bounds_data(self)
+
+    def __repr__(self) -> str:
+        from bluemoon.report.terminal import describe_bounds
+
+        return describe_bounds(self)
+
+
 class Results(list[Any]):
     """Several answers: flows with the worst first, and all else in the order asked."""
 
     def __repr__(self) -> str:
-        if self and all(isinstance(result, FlowResult) for result in self):
+        if self and all(isinstance(result, FlowResult) for result in results_in(self)):
             from bluemoon.report.flows import describe_flows
 
             return describe_flows(self)
         return "\n\n".join(map(repr, self))
+
+
+def results_in(answer: Result | Bounds | Sequence[Result | Bounds]) -> list[Result]:
+    if isinstance(answer, Result):
+        return [answer]
+    return (
+        [answer.lower, answer.upper] if isinstance(answer, Bounds) else [r for each in answer for r in results_in(each)]
+    )

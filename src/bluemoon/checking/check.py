@@ -14,7 +14,7 @@ from bluemoon.engine.question import Question
 from bluemoon.errors import BluemoonError, UnsupportedError
 from bluemoon.model.automata import Kind
 from bluemoon.model.properties import Claim
-from bluemoon.options import Options
+from bluemoon.options import METHODS, TUNING, Options
 from bluemoon.readers.constants import combinations
 from bluemoon.readers.study import Instance, Listed, Study
 from bluemoon.results import INTERRUPTED, Result
@@ -32,6 +32,7 @@ class Checker:
     """If `keep_going`, a property that cannot be answered becomes a result that says so, instead of an exception."""
 
     def __init__(self, study: Study, options: Options, keep_going: bool, progress: Progress | None = None) -> None:
+        options.allow("a model", METHODS, *TUNING)
         self._study = study
         self._options = options
         self._keep_going = keep_going
@@ -41,11 +42,7 @@ class Checker:
         chosen, interrupted = self._study.select(properties), False
         for point in combinations(constants):
             instance = self._study.instantiate(point)
-            notes = _SCHEDULERS.get(instance.model.kind, [])
-            blanks = [
-                replace(blank_result(each.text, self._options), name=each.name, constants=point, warnings=notes)
-                for each in chosen
-            ]
+            blanks = self._blanks(instance, chosen, point)
             answers = self._together if self._options.implied_method == "mixture" else self._in_turn
             for result in answers(instance, chosen, blanks):
                 yield result
@@ -53,16 +50,24 @@ class Checker:
             if interrupted:
                 return
 
+    def _blanks(self, instance: Instance, chosen: Sequence[Listed], constants: dict[str, Any]) -> list[Result]:
+        notes = _SCHEDULERS.get(instance.model.kind, [])
+        return [
+            replace(blank_result(each.text, self._options), name=each.name, constants=constants, warnings=notes)
+            for each in chosen
+        ]
+
+    def _answer(self, instance: Instance, question: Question, blank: Result, options: Options) -> Result:
+        importance = None if options.importance is None else instance.number("--importance", options.importance)
+        problem, claim = ModelProblem(question, importance, options.compose), question.property.claim
+        threshold, is_probability = claim.threshold if claim else None, not question.property.expectation
+        aim = Aim(options.rel_error, options.confidence, threshold, is_probability)
+        return _judged(answer(problem, options, aim, blank, self._progress, _clock_without_compiling), claim)
+
     def _in_turn(self, instance: Instance, chosen: Sequence[Listed], blanks: list[Result]) -> Iterator[Result]:
-        options = self._options
         for listed, blank in zip(chosen, blanks, strict=True):
             try:
-                question = self._question(instance, listed)
-                importance = None if options.importance is None else instance.number("--importance", options.importance)
-                problem, claim = ModelProblem(question, importance, options.compose), question.property.claim
-                threshold, is_probability = claim.threshold if claim else None, not question.property.expectation
-                aim = Aim(options.rel_error, options.confidence, threshold, is_probability)
-                result = _judged(answer(problem, options, aim, blank, self._progress, _clock_without_compiling), claim)
+                result = self._answer(instance, self._question(instance, listed), blank, self._options)
             except BluemoonError as error:
                 result = self._refused(blank, error)
             yield result

@@ -19,7 +19,7 @@ from bluemoon.run.answer import Progress, blank_result, filled, supervised
 from bluemoon.run.control import Control
 from bluemoon.run.driver import job_for
 from bluemoon.run.many import ManyEstimation, Questions
-from bluemoon.run.workers import Threads
+from bluemoon.run.workers import workers_for
 from bluemoon.systems.causes.events import CauseEvents
 from bluemoon.systems.causes.oracle import Oracle, System, UserOracle
 
@@ -41,7 +41,7 @@ def answer_events(
     options.allow("this problem", ("auto", "mixture"), "objective")
     control = Control(options.time_limit)
     job = job_for(options.seed, (0,), control.switch())
-    events = CauseEvents(Oracle(system, Threads(options.workers)), job)
+    events = CauseEvents(Oracle(system, workers_for(options)), job)
     questions = questions_for(len(events.usually))
     estimation = ManyEstimation(events, questions, options, job)
 
@@ -51,22 +51,24 @@ def answer_events(
 
     results = supervised(control, estimation.run, so_far, progress, time.perf_counter)
     return [
-        EventResult(
-            **vars(replace(result, verdict=_verdict(result, limit))),
-            **events.blame(event, cause_names),
-            limit=limit,
-            calls=events.oracle.calls,
-            intervals="joint" if questions.joint else "single",
+        with_verdict(
+            EventResult(
+                **vars(result),
+                **events.blame(event, cause_names),
+                limit=limit,
+                calls=events.oracle.calls,
+                intervals="joint" if questions.joint else "single",
+            )
         )
         for event, (result, limit) in enumerate(zip(results, questions.thresholds, strict=True))
     ]
 
 
-def _verdict(result: Result, limit: float | None) -> str | None:
-    if limit is None or result.interval is None:
-        return None
-    low, high = result.interval
-    return "met" if high <= limit * (1 + 1e-9) else "missed" if low > limit else "undecided"
+def with_verdict(result: EventResult) -> EventResult:
+    if result.limit is None or result.interval is None:
+        return result
+    (low, high), limit = result.interval, result.limit
+    return replace(result, verdict="met" if high <= limit * (1 + 1e-9) else "missed" if low > limit else "undecided")
 
 
 def answer_oracle(
@@ -105,17 +107,29 @@ def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
     return with_headroom(network, settings.headroom)
 
 
-def answer_network(
+def network_results(
     network: Network, questions: Questions, options: Options, progress: Progress | None = None
 ) -> Results:
     """The worst flow first."""
+    if any(cause.probability < cause.highest for cause in network.causes):
+        from bluemoon.checking.network_bounds import answer_network_bounds
+
+        return answer_network_bounds(network, questions, options)
+    results = answer_network(network, questions, options, range(len(network.flows)), progress)
+    return Results(sorted(results, key=lambda result: -(result.estimate or 0.0)))
+
+
+def answer_network(
+    network: Network, questions: Questions, options: Options, flows: Sequence[int], progress: Progress | None = None
+) -> list[FlowResult]:
     from bluemoon.systems.network.traffic import Traffic
 
-    traffic, names = Traffic(network), [cause.name for cause in network.causes]
-    asked = replace(questions, thresholds=[flow.limit for flow in network.flows])
-    events = answer_events(traffic.system(), names, lambda _: asked, options, progress)
-    intact, results = traffic.failed_flows(np.zeros((1, len(names)), bool))[0].tolist(), []
-    for flow, event, fails in zip(network.flows, events, intact, strict=True):
+    system, names = Traffic(network).system().of_events(flows), [cause.name for cause in network.causes]
+    chosen = [network.flows[number] for number in flows]
+    asked = replace(questions, thresholds=[flow.limit for flow in chosen])
+    events = answer_events(system, names, lambda _: asked, options, progress)
+    intact, results = system.evaluate(np.zeros((1, len(names)), bool))[0].tolist(), []
+    for flow, event, fails in zip(chosen, events, intact, strict=True):
         source, target, estimate = network.nodes[flow.source], network.nodes[flow.target], event.estimate or 0.0
         results.append(
             FlowResult(
@@ -130,4 +144,4 @@ def answer_network(
                 fails_intact=fails,
             )
         )
-    return Results(sorted(results, key=lambda result: -(result.estimate or 0.0)))
+    return results

@@ -12,6 +12,7 @@ from bluemoon.options import COMPOSITIONS, DIVISIONS, LEVEL_RULES, METHODS, OBJE
 
 COMMANDS = {
     "check": "estimate the properties of a model",
+    "bounds": "find the least and the greatest answer, where constants are known only as ranges",
     "network": "estimate the risk to every flow of a network",
     "example": "list the bundled examples, or copy one here and run it",
 }
@@ -58,7 +59,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a PRISM or JANI file")
     add("properties", type=Path, nargs="?", metavar="PROPERTIES", help="a file of properties")
     add("-p", "--property", action="append", default=[], help="its text or its name (default: all in the file)")
-    add("-c", "--constants", action="append", default=[], metavar="N=16,M=2", help="N=8:4:16 sweeps 8, 12, 16")
+    add(
+        "-c",
+        "--constants",
+        action="append",
+        default=[],
+        metavar="N=16,M=2",
+        help="N=8:4:16 sweeps; p=1..2 is for bounds",
+    )
 
 
 def _add_network(parser: argparse.ArgumentParser) -> None:
@@ -66,8 +74,8 @@ def _add_network(parser: argparse.ArgumentParser) -> None:
     add("links", metavar="LINKS", help="a CSV, GraphML or GML file, or a topohub name such as sndlib/abilene")
     add("demands", nargs="?", metavar="DEMANDS", help="a CSV list or matrix (default: the topology's own)")
     add("--directed", action="store_true", help="each direction fails alone; in a CSV file, each row is one")
-    add("--failure-probability", type=float, metavar="P", help="of every link, whatever the file says")
-    add("--node-failure-probability", type=float, metavar="P", help="of every node")
+    add("--failure-probability", metavar="P", help="of every link, whatever the file says; or a range P..Q")
+    add("--node-failure-probability", metavar="P", help="of every node")
     add("--nodes", type=Path, metavar="FILE", help="a table of node and failure_probability")
     add("--groups", type=Path, metavar="FILE", help="a table of shared-risk group and failure_probability")
     add("--capacity", type=float, help="of every link, in each direction")

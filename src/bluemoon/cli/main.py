@@ -7,9 +7,10 @@ import os
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from bluemoon.cli.arguments import options_of, parse_command
 from bluemoon.cli.output import INTERRUPTED, INVALID, Output, complain
@@ -26,17 +27,24 @@ def _check(arguments: Namespace) -> int:
     options = options_of(arguments)
     output = Output(arguments.json, arguments.csv, [arguments.model, arguments.properties])
     study = Study(arguments.model, arguments.properties)
-    checker = Checker(study, options, keep_going=True, progress=output.progress if output.wants_progress else None)
+    constants, progress = split_definitions(arguments.constants), output.progress if output.wants_progress else None
+    answers: Iterator[Any]
+    if arguments.command == "bounds":
+        from bluemoon.checking.model_bounds import BoundsChecker
+
+        answers = BoundsChecker(study, options, True, progress).bounds(arguments.property, constants)
+    else:
+        answers = Checker(study, options, True, progress).results(arguments.property, constants)
     try:
-        for result in checker.results(arguments.property, split_definitions(arguments.constants)):
-            output.add(result)
+        for answer in answers:
+            output.add(answer)
     finally:
         output.finish()
     return output.exit_status()
 
 
 def _network(arguments: Namespace) -> int:
-    from bluemoon.checking.events import answer_network, loaded_network
+    from bluemoon.checking.events import loaded_network, network_results
     from bluemoon.readers.network.assembly import Settings
     from bluemoon.run.many import Questions
 
@@ -47,7 +55,7 @@ def _network(arguments: Namespace) -> int:
     network = loaded_network(arguments.links, arguments.demands, settings)
     progress = output.progress if output.wants_progress else None
     try:
-        output.add_all(answer_network(network, Questions(joint=arguments.joint), options, progress))
+        output.add_all(network_results(network, Questions(joint=arguments.joint), options, progress))
     finally:
         output.finish()
     return output.exit_status()
@@ -73,7 +81,9 @@ def run(words: Sequence[str]) -> int:
         print(f"bluemoon {version('bluemoon')}")
         return 0
     try:
-        return {"check": _check, "network": _network, "example": _example}[arguments.command](arguments)
+        return {"check": _check, "bounds": _check, "network": _network, "example": _example}[arguments.command](
+            arguments
+        )
     except BluemoonError as error:
         complain(error)
         return INVALID

@@ -11,7 +11,7 @@ from pathlib import Path
 from bluemoon import results
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.report import data, terminal
-from bluemoon.results import Result
+from bluemoon.results import Bounds, Result, results_in
 
 INVALID, OUT_OF_TIME, INTERRUPTED = 2, 3, 130
 _QUIET_SECONDS = 0.3
@@ -23,7 +23,7 @@ def complain(message: object) -> None:
 
 class Output:
     def __init__(self, as_json: bool, csv: Path | None, inputs: Iterable[Path | None]) -> None:
-        self.results: list[Result] = []
+        self.results: list[Result | Bounds] = []
         self._as_json = as_json
         self._csv = csv
         self._line_shown = False
@@ -40,13 +40,14 @@ class Output:
             print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
             self._line_shown = True
 
-    def add(self, result: Result) -> None:
+    def add(self, answer: Result | Bounds) -> None:
         self._clear()
-        if result.error is not None and all(result.error != earlier.error for earlier in self.results):
-            complain(result.error)
+        error = results_in(answer)[0].error
+        if error is not None and all(error != earlier.error for earlier in results_in(self.results)):
+            complain(error)
         if not self._as_json:
-            print(("\n" if self.results else "") + terminal.describe(result), flush=True)
-        self.results.append(result)
+            print(("\n" if self.results else "") + repr(answer), flush=True)
+        self.results.append(answer)
 
     def add_all(self, together: results.Results) -> None:
         self._clear()
@@ -66,11 +67,11 @@ class Output:
                 raise InvalidInputError(f"cannot be written: {error.strerror}.", Position(str(self._csv))) from None
 
     def exit_status(self) -> int:
-        if any(results.INTERRUPTED in result.warnings for result in self.results):
+        if any(results.INTERRUPTED in result.warnings for result in results_in(self.results)):
             return INTERRUPTED
-        if any(result.error is not None for result in self.results):
+        if any(result.error is not None for result in results_in(self.results)):
             return INVALID
-        return 0 if all(result.status == "converged" for result in self.results) else OUT_OF_TIME
+        return 0 if all(result.status == "converged" for result in results_in(self.results)) else OUT_OF_TIME
 
     def _clear(self) -> None:
         if self._line_shown:

@@ -35,12 +35,6 @@ class _Pilot:
     tally: WeightedMean
     expected_work: float
 
-    @property
-    def log_floor(self) -> float:
-        """Four standard errors below its estimate, and more the fewer its hits, down to what Markov allows."""
-        size = max(self.tally.health().effective_sample_size, 1.0)
-        return self.tally.log_mean - min(4 * self.tally.relative_error + 6 / size, math.log(1000))
-
     def flaw(self, log_floor: float) -> str | None:
         health = self.tally.health()
         if health.effective_sample_size < _FEWEST_PILOT_HITS:
@@ -95,7 +89,9 @@ class Chooser:
                 yield _because(planner.plain(), "no other method's pilot was clearly cheaper", facts)
             if best_work < _RUN_TO_TUNING * allowance or last:
                 best = (
-                    min(healthy, key=lambda p: p.expected_work) if healthy else max(pilots, key=lambda p: p.log_floor)
+                    min(healthy, key=lambda p: p.expected_work)
+                    if healthy
+                    else max(pilots, key=lambda p: p.tally.log_floor)
                 )
                 plan = _because(self._floored(best.plan), _reason(best, pilots, log_floor), facts)
                 yield replace(plan, patience=math.inf if last else 5 * best_work + 4 * allowance)
@@ -146,7 +142,7 @@ class Chooser:
     def _note(self, pilot: _Pilot) -> None:
         self._set_aside(pilot.plan, pilot.tally)
         self._log_guess = max(self._log_guess, pilot.tally.log_mean)
-        self._floor = max(self._floor, (pilot.log_floor, f"an earlier run of {pilot.plan.method}"))
+        self._floor = max(self._floor, (pilot.tally.log_floor, f"an earlier run of {pilot.plan.method}"))
 
     def _floored(self, plan: Plan) -> Plan:
         assert plan.background is not None

@@ -76,6 +76,10 @@ class Table:
 
     values: Any
 
+    @property
+    def is_fixed(self) -> bool:
+        return True
+
 
 def postorder(roots: Iterable[Expr], known: Collection[Expr] = ()) -> Iterator[Expr]:
     """Every node once, arguments first, without entering `known`. Iterative: generated models nest deeply."""

@@ -21,8 +21,8 @@ class Cause:
 
     name: str
     probability: float
+    highest: float  # above the probability, if that is only the lower end of a range
     arcs: tuple[int, ...]
-    scalable: bool = True  # whether a probability given for all links applies to it
 
 
 @dataclass(frozen=True)

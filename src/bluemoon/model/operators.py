@@ -33,7 +33,7 @@ def node(op: str, type: Type, args: tuple[Expr, ...], payload: Any = None, withi
     key = (op, type, args, payload)
     found = _interned.get(key)
     if found is None:
-        if is_computable(op) and all(arg.is_constant for arg in args):
+        if is_computable(op) and all(arg.is_constant for arg in args) and (op != "lookup" or payload.is_fixed):
             value = apply(op, type, payload, [arg.payload for arg in args])
             if not isinstance(value, Undefined):
                 return constant(value)

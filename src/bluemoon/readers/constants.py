@@ -11,10 +11,11 @@ from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
 from bluemoon.model import operators as op
+from bluemoon.model.dials import Dial, refusal
 from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value
 
 MOST_SWEEP_POINTS = 10_000
-Constants = Mapping[str, Value]
+Constants = Mapping[str, Value | Dial]
 
 
 def split_definitions(options: Iterable[str]) -> dict[str, str]:
@@ -37,6 +38,18 @@ def combinations(given: Mapping[str, Any]) -> list[dict[str, Value]]:
     if math.prod(map(len, axes.values())) > MOST_SWEEP_POINTS:
         raise UnsupportedError(f"sweeps of more than {MOST_SWEEP_POINTS} points are not supported. Take larger steps.")
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+def split_ranges(given: Mapping[str, Any]) -> tuple[dict[str, tuple[float, float]], dict[str, Any]]:
+    """The constants that are written as low..high, and the others."""
+    ranges, others = {}, dict(given)
+    for name, text in given.items():
+        if isinstance(text, str) and ".." in text:
+            low, high = (float(_fraction(name, end)) for end in others.pop(name).split("..", 1))
+            if not low < high:
+                raise InvalidInputError(f"{name}={text}: write a range as low..high, with the lower number first.")
+            ranges[name] = low, high
+    return ranges, others
 
 
 def is_sweep(value: Any) -> bool:
@@ -70,7 +83,7 @@ def _scalar(name: str, value: Any) -> Value:
 
 def _fraction(name: str, text: str) -> Fraction:
     if ".." in text:
-        raise InvalidInputError(f"{name}={text} is a range of ignorance. To try several values, write first:step:last.")
+        raise InvalidInputError(f"{name}={text} is a range, which is for bounds. To sweep, write first:step:last.")
     try:
         if all(math.isfinite(float(part)) for part in text.split("/")):
             return Fraction(text) if "/" in text or float(text) else Fraction(0)
@@ -100,8 +113,12 @@ def check_names(given: Constants, declared: Iterable[str], file: str) -> None:
             raise InvalidInputError(f"there is no constant '{name}'.{suggestion(name, names)}", Position(file))
 
 
-def typed(name: str, type: Type, value: Value, position: Position) -> Expr:
+def typed(name: str, type: Type, value: Value | Dial, position: Position) -> Expr:
     """A given value as a constant of the declared type."""
+    if isinstance(value, Dial):
+        if type is not Type.REAL:
+            raise refusal(name, f"the model as a value of type {type.value}", position)
+        return value.expression()
     if isinstance(value, bool) == (type is Type.BOOL) and (type is not Type.INT or abs(value) < INTEGER_LIMIT):
         if type is not Type.INT:
             return op.constant(value if type is Type.BOOL else float(value))

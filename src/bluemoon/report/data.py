@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from bluemoon.results import Result
+from bluemoon.results import Bounds, Result
 
 FORMAT = 1
-_ONLY_WHEN_SET = ("name", "verdict", "error")
-_NOT_PLAIN = ("interval",)
+_ONLY_WHEN_SET = ("name", "at", "verdict", "error")
+_NOT_PLAIN = ("interval", "at")
 
 
 def result_data(result: Result) -> dict[str, Any]:
@@ -22,30 +22,37 @@ def result_data(result: Result) -> dict[str, Any]:
     return {key: value for key, value in data.items() if value is not None or key not in _ONLY_WHEN_SET}
 
 
-def as_json(results: Sequence[Result]) -> str:
-    text = json.dumps({"format": FORMAT, "results": list(map(result_data, results))}, indent=2)
+def bounds_data(bounds: Bounds) -> dict[str, Any]:
+    lower, upper = result_data(bounds.lower), result_data(bounds.upper)
+    shared = {key: upper[key] for key in ("property", "name", "constants", "source", "target") if key in upper}
+    return shared | {"lower": lower, "upper": upper} | ({} if bounds.calls is None else {"calls": bounds.calls})
+
+
+def as_json(results: Sequence[Result | Bounds]) -> str:
+    text = json.dumps({"format": FORMAT, "results": [result.to_dict() for result in results]}, indent=2)
     # JSON has no word for infinity, but every parser reads this number as that.
     return re.sub(r'(?m)(^ *|": )(-?)Infinity(,?)$', r"\g<1>\g<2>1e999\3", text)
 
 
-def as_csv(results: Sequence[Result]) -> str:
+def _rows(answer: Result | Bounds) -> list[dict[str, Any]]:
+    if isinstance(answer, Bounds):
+        return [{"bound": side} | _rows(getattr(answer, side))[0] for side in ("lower", "upper")]
+    data, (low, high) = asdict(answer), answer.interval or (None, None)
+    row = {"property": answer.property, "name": answer.name, **answer.constants, **(answer.at or {})}
+    row |= {"estimate": answer.estimate, "low": low, "high": high}
+    row |= {key: value for key, value in data.items() if key not in _NOT_PLAIN and not isinstance(value, list | dict)}
+    if "cuts" in data:
+        row["cuts"] = "; ".join(" + ".join(map(str, cut["causes"])) for cut in data["cuts"])
+    return [row | {"warnings": " ".join(answer.warnings)}]
+
+
+def as_csv(results: Sequence[Result | Bounds]) -> str:
     """A row for each result, with a column for each constant and each plain field."""
-    rows = []
-    for result in results:
-        data, (low, high) = asdict(result), result.interval or (None, None)
-        row = {"property": result.property, "name": result.name, **result.constants}
-        row |= {"estimate": result.estimate, "low": low, "high": high}
-        row |= {
-            key: value for key, value in data.items() if key not in _NOT_PLAIN and not isinstance(value, list | dict)
-        }
-        row |= (
-            {"cuts": "; ".join(" + ".join(map(str, cut["causes"])) for cut in data["cuts"])} if "cuts" in data else {}
-        )
-        rows.append(row | {"warnings": " ".join(result.warnings)})
+    rows = [row for result in results for row in _rows(result)]
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+    columns, writer = list(dict.fromkeys(key for row in rows for key in row)), csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_as_text, columns))
+    writer.writerows([_as_text(row.get(column)) for column in columns] for row in rows)
     return text.getvalue()
 
 

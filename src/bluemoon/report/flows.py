@@ -5,9 +5,10 @@ from __future__ import annotations
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from bluemoon.report.terminal import WIDTH, figures, printable
-from bluemoon.results import FlowResult
+from bluemoon.results import Bounds, FlowResult
 
 _MOST_UPGRADES = 5
 
@@ -49,8 +50,20 @@ def upgrades(flows: Sequence[FlowResult]) -> list[tuple[str, float]]:
     return [(name, risk / whole) for name, risk in lost.most_common(_MOST_UPGRADES) if risk > 0]
 
 
-def describe_flows(flows: Sequence[FlowResult]) -> str:
+def table_of(answers: Sequence[Any]) -> tuple[list[FlowResult], list[list[str]]]:
+    """The flows, at their worst if they have bounds, and a row for each below a row of titles."""
+    flows = [answer.upper if isinstance(answer, Bounds) else answer for answer in answers]
     rows = [["flow", "probability", "interval", "nines", "min/year", "target", "likeliest causes"], *map(_row, flows)]
+    if isinstance(answers[0], Bounds):
+        rows[0][1:3] = "at best", "interval", "at worst", "interval"
+        for row, answer in zip(rows[1:], answers, strict=True):
+            row[5] = "depends" if (answer.lower.verdict, answer.upper.verdict) == ("met", "missed") else row[5]
+            row[1:1] = _row(answer.lower)[1:3]
+    return flows, rows
+
+
+def describe_flows(answers: Sequence[Any]) -> str:
+    flows, rows = table_of(answers)
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     widths = [max(map(len, column)) for column in columns]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
@@ -60,6 +73,8 @@ def describe_flows(flows: Sequence[FlowResult]) -> str:
         f"{held} with {100 * first.confidence:g}% confidence. {len(flows)} flows, "
         f"{first.calls:,} failure cases routed, {first.seconds:.2f} s, seed {first.seed}."
     ]
+    if first.at is not None:
+        notes.append("Bounds come from a search, so are an inner approximation. All else is for the worst case.")
     if verdicts:
         notes.append("Targets: " + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()) + ".")
     if best := upgrades(flows):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import textwrap
+from dataclasses import replace
 
-from bluemoon.results import Result
+from bluemoon.results import Bounds, FunctionResult, Result
 
 WIDTH = 100
 _UNFINISHED = {
@@ -19,21 +20,36 @@ def describe(result: Result) -> str:
     if result.interval is None:
         return "\n".join([*lines, f"  {result.status}"])
     verdict = "" if result.verdict is None else f"{str(result.verdict).lower()}: "
-    if result.method == "enumeration":
+    if result.guarantee == "exact" and result.method == "enumeration":
         lines.append(f"  {verdict}{figures(result, 6)} for certain: {result.diagnostics['proof']}")
     elif result.guarantee == "exact":
         lines.append(f"  {verdict}{result.estimate:.6g}, exactly: {result.diagnostics['proof']}")
     else:
         lines.append(f"  {verdict}{figures(result)} with {100 * result.confidence:g}% confidence ({result.guarantee})")
         effort = f"{_count(result.runs)} runs, {_count(result.steps)} steps, {result.seconds:.2f} s"
+        if isinstance(result, FunctionResult):
+            effort = f"{result.calls:,} calls, {result.seconds:.2f} s"
         lines.append(f"  {result.method}: {effort}, seed {result.seed}")
         if "choice" in result.diagnostics:
             choice = f"chosen because {result.diagnostics['choice']}"
             lines.append(textwrap.fill(choice, WIDTH, initial_indent="  ", subsequent_indent="    "))
     notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
-    for note in [*notes, *result.warnings]:
-        lines.append(textwrap.fill(note, WIDTH, initial_indent="  ! ", subsequent_indent="    "))
-    return "\n".join(lines)
+    return "\n".join([*lines, *map(_note, [*notes, *result.warnings])])
+
+
+def describe_bounds(bounds: Bounds) -> str:
+    if bounds.upper.interval is None:
+        return describe(bounds.upper)
+    lines, shared = [heading(bounds.upper)], [note for note in bounds.lower.warnings if note in bounds.upper.warnings]
+    for side, result in (("lower", bounds.lower), ("upper", bounds.upper)):
+        own = replace(result, warnings=[note for note in result.warnings if note not in shared], diagnostics={})
+        at = ", ".join(f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in (result.at or {}).items())
+        lines += [printable(f"  {side}, at {at}"), textwrap.indent(describe(own).partition("\n")[2], "  ")]
+    return "\n".join(lines + [_note(note) for note in shared])
+
+
+def _note(text: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent="  ! ", subsequent_indent="    ")
 
 
 def heading(result: Result) -> str:

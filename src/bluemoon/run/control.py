@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -20,6 +21,14 @@ class Control:
         self._switches: list[Switch] = []
         self._stopped = False
         self._lock = threading.Lock()
+
+    @classmethod
+    def under(cls, outer: Switch) -> Control:
+        """For work within work: it stops when that switch is thrown."""
+        control = cls(math.inf)
+        outer.dependants.append(control._stop)
+        outer.check()
+        return control
 
     def switch(self) -> Switch:
         """A switch that its owner may throw, and that is thrown when everything stops."""

@@ -37,6 +37,7 @@ class Questions:
     joint: bool = False  # whether the confidence is that all intervals hold at once
     batch: int | None = None
     similarity: float | None = None
+    intervals: int = 0  # how many are to hold at once, if there are more than these
 
     def __post_init__(self) -> None:
         if self.batch is not None:
@@ -47,7 +48,7 @@ class Questions:
 
 class ManyEstimation:
     def __init__(self, events: Events, questions: Questions, options: Options, job: Job) -> None:
-        alpha = (1 - options.confidence) / (len(questions.thresholds) if questions.joint else 1)
+        alpha = (1 - options.confidence) / (questions.intervals or len(questions.thresholds) if questions.joint else 1)
         self._aims = [Aim(options.rel_error, 1 - alpha, threshold) for threshold in questions.thresholds]
         self._events = events
         self._questions = questions

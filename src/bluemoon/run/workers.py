@@ -6,6 +6,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from bluemoon.options import Options
+from bluemoon.protocols import Workers
+
 
 class Threads:
     def __init__(self, count: int) -> None:
@@ -19,3 +22,7 @@ class Threads:
                 return list(pool.map(function, items))
             finally:
                 pool.shutdown(cancel_futures=True)
+
+
+def workers_for(options: Options) -> Workers:
+    return Threads(options.workers)

@@ -26,9 +26,10 @@ class Mean:
         self._signed = False
 
     def add(self, samples: Samples) -> None:
-        self._moments.add(samples.values, samples.count)
-        self._sizes.add(np.abs(samples.values), samples.count)
-        self._largest.add(np.abs(samples.values))
+        values = samples.values * math.exp(samples.log_unit)
+        self._moments.add(values, samples.count)
+        self._sizes.add(np.abs(values), samples.count)
+        self._largest.add(np.abs(values))
         self._signed |= bool((samples.values < 0).any())
         self._cut += int(samples.cut.sum())
         self.count += samples.count

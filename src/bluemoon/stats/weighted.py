@@ -70,6 +70,12 @@ class WeightedMean:
         """The standard error over the mean."""
         return self._decided.standard_error / self._decided.mean if self._decided.mean > 0 else math.inf
 
+    @property
+    def log_floor(self) -> float:
+        """Four standard errors below the estimate, and more the fewer its hits, down to what Markov allows."""
+        size = max(self.health().effective_sample_size, 1.0)
+        return self.log_mean - min(4 * self.relative_error + 6 / size, math.log(1000))
+
     def health(self) -> Health:
         return Health.of(self._decided, self._largest)
 

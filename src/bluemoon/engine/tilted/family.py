@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bluemoon.engine.kernel import Kernel
+from bluemoon.engine.kernel import Kernel, Trace
 from bluemoon.engine.lowering.paths import PEAK, VALUE, path_program
 from bluemoon.engine.lowering.weighting import DRIFT, EXPONENT, MANTISSA, Weighting
 from bluemoon.engine.monitor.hosted import HostedKernel
@@ -74,11 +74,11 @@ class TiltedPaths:
         self._step_limit = step_limit
         # A bad tilt can make paths endless, so tuning allows only a few times the longest that was useful.
         self._tuning_limit = min(_FIRST_TUNING_STEPS, step_limit)
-        self._recorder = Recorder(question)
+        self.recorder = Recorder(question)
         self._kernels: dict[tuple[Division, bool], Kernel | HostedKernel] = {}
 
     def nominal(self) -> Tilt:
-        recorder = self._recorder
+        recorder = self.recorder
         factors = np.array(
             [1.0] * (len(recorder.branches) + len(recorder.sites)) + [1.0, _CALM] * bool(recorder.time_scale)
         )
@@ -90,13 +90,11 @@ class TiltedPaths:
 
     def even(self) -> list[Tilt]:
         """Equal probabilities for all that is enabled, at several speeds if there is a deadline."""
-        level = self._with(self.nominal(), np.zeros(len(self._recorder.branches)), levelling=1.0)
-        found = [self._timed(level, *speed) for speed in (_SPEEDS if self._recorder.time_scale else _SPEEDS[:1])]
-        for rate in _VARIATE_RATES if self._recorder.sites else ():
+        level = self._with(self.nominal(), np.zeros(len(self.recorder.branches)), levelling=1.0)
+        found = [self._timed(level, *speed) for speed in (_SPEEDS if self.recorder.time_scale else _SPEEDS[:1])]
+        for rate in _VARIATE_RATES if self.recorder.sites else ():
             found.append(
-                self._with(
-                    level, np.repeat([0.0, rate], [len(self._recorder.branches), len(self._recorder.sites)]), 1.0
-                )
+                self._with(level, np.repeat([0.0, rate], [len(self.recorder.branches), len(self.recorder.sites)]), 1.0)
             )
         return found
 
@@ -104,8 +102,8 @@ class TiltedPaths:
         return self._timed(replace(parameters, levelling=min(0.01 * 4**degree, 1.0)), 1.0, 4.0**degree)
 
     def random(self, job: Job) -> Tilt:
-        count = len(self._recorder.branches)
-        rates = 10 ** job.rng.normal(0, 1.5, len(self._recorder.sites))
+        count = len(self.recorder.branches)
+        rates = 10 ** job.rng.normal(0, 1.5, len(self.recorder.sites))
         return self._with(self.nominal(), np.concatenate([job.rng.dirichlet(np.ones(count)) * count, rates]))
 
     def draw(self, parameters: Tilt, count: int, job: Job) -> Draw:
@@ -138,12 +136,15 @@ class TiltedPaths:
         )
 
     def evidence(self, draw: Draw, members: Array, level: float, job: Job) -> Paths:
+        return self.recorder.paths(*self.replay(draw, members, level, job))
+
+    def replay(self, draw: Draw, members: Array, level: float, job: Job) -> tuple[Trace, Mapping[Variable, int]]:
         run: _Run = draw.source
         kernel = self._kernel(run.tilt.division, recording=True)
         arguments = self._arguments(run.tilt, run.step_limit, level)
         trace = kernel.trace(members, run.steps[members], len(run.steps), run.key, arguments, job)
-        job.work += len(trace.states) * (len(self._recorder.branches) + len(self._recorder.features) + 8) * 1e-8
-        return self._recorder.paths(trace, kernel.columns)
+        job.work += len(trace.states) * (len(self.recorder.branches) + len(self.recorder.features) + 8) * 1e-8
+        return trace, kernel.columns
 
     def log_ratios(self, evidence: Paths, parameters: Tilt, job: Job) -> Array:
         job.work += evidence.size * 1.5e-8 + 5e-5
@@ -174,7 +175,7 @@ class TiltedPaths:
         return Tilt(tilt.division, np.concatenate([first_factors, tilt.factors[len(first_factors) :]]), levelling)
 
     def _timed(self, tilt: Tilt, pace: float, hurry: float) -> Tilt:
-        if not self._recorder.time_scale:
+        if not self.recorder.time_scale:
             return tilt
         factors = tilt.factors.copy()
         factors[tilt.division.branches - 2] *= pace
@@ -186,7 +187,7 @@ class TiltedPaths:
 
     def _kernel(self, division: Division, recording: bool) -> Kernel | HostedKernel:
         if (division, recording) not in self._kernels:
-            recorder = self._recorder
+            recorder = self.recorder
             slots = [parameter(_FIRST_FACTOR_SLOT + part) for part in range(len(division))]
             factors = division.expressions(recorder.features, slots)
             weighting = Weighting(

@@ -35,15 +35,15 @@ class Recorder:
         self.time_scale = watch.time_scale if alternatives.exponential is not op.FALSE else 0.0
         self.features = _features(question)
         first = alternatives.first_round()
-        self._weights = [op.ite(*first.get(b, (b.enabled, b.amount)), 0) for b in self.branches]
-        self._exit_rate = alternatives.total_weight()
+        self.weights = [op.ite(*first.get(b, (b.enabled, b.amount)), 0) for b in self.branches]
+        self.exit_rate = alternatives.total_weight()
         # All of the first round is one contest; after that, each party is its own.
         party_of = {b: party[0] for parties in alternatives.moves for party in parties[1:] for b in party}
         numbers = {branch: number for number, branch in enumerate(self.branches)}
-        self._contest = np.array([*(numbers[party_of[b]] if b in party_of else 0 for b in self.branches), -1])
+        self.contest = np.array([*(numbers[party_of[b]] if b in party_of else 0 for b in self.branches), -1])
 
     def paths(self, trace: Trace, columns: Mapping[Variable, int]) -> Paths:
-        steps = _Steps(
+        steps = Steps(
             trace, columns, _evaluated(self.features, trace.states, columns).clip(-3e38, 3e38).astype(np.float32)
         )
         firsts = itertools.accumulate(map(len, self._rounds), initial=0)
@@ -56,11 +56,11 @@ class Recorder:
             tables.append(self._sojourns(steps))
         return Paths(len(trace.lengths), [table for table in tables if len(table.path)])
 
-    def _picks(self, steps: _Steps, numbers: Array, column: Variable) -> Picks:
+    def _picks(self, steps: Steps, numbers: Array, column: Variable) -> Picks:
         taken = steps.on_leaving(column, -1).astype(int)
         rows = np.flatnonzero(taken >= 0)
-        weights = _evaluated([self._weights[n] for n in numbers], steps.trace.states[rows], steps.columns)
-        weights[self._contest[numbers, None] != self._contest[taken[rows]]] = 0
+        weights = _evaluated([self.weights[n] for n in numbers], steps.trace.states[rows], steps.columns)
+        weights[self.contest[numbers, None] != self.contest[taken[rows]]] = 0
         contested = np.flatnonzero(np.count_nonzero(weights, axis=0) > 1)
         rows, weights = rows[contested], weights[:, contested]
         place, decision = np.nonzero(weights)
@@ -69,18 +69,17 @@ class Recorder:
             steps.features, steps.path[rows], decision, rows[decision], branch, shares, branch == taken[rows][decision]
         )
 
-    def _variates(self, steps: _Steps, site: Variable, shape: Variable, variate: Variable) -> Sojourns:
+    def _variates(self, steps: Steps, site: Variable, shape: Variable, variate: Variable) -> Sojourns:
         number = steps.on_leaving(site, -1).astype(int)
         rows = np.flatnonzero(number >= 0)
         entries = np.arange(len(rows)), rows, len(self.branches) + number[rows], np.ones(len(rows))
         drawn = np.ones(len(rows)), steps.on_leaving(variate, 0)[rows], steps.on_leaving(shape, 0)[rows]
         return Sojourns(steps.features, steps.path[rows], *entries, *drawn)
 
-    def _sojourns(self, steps: _Steps) -> Sojourns:
-        duration = steps.on_leaving(SOJOURN, 0)
-        duration[~steps.moved] = steps.trace.last[:, steps.columns[LAST_SOJOURN]]
+    def _sojourns(self, steps: Steps) -> Sojourns:
+        duration = steps.durations()
         rows = np.flatnonzero(duration > 0)
-        rate = _evaluated([self._exit_rate], steps.trace.states[rows], steps.columns)[0]
+        rate = _evaluated([self.exit_rate], steps.trace.states[rows], steps.columns)[0]
         decision = np.tile(np.arange(len(rows)), 2)
         branch = len(self.branches) + len(self.sites) + np.repeat([0, 1], len(rows))
         weight = np.concatenate([rate, np.full(len(rows), 1 / self.time_scale)])
@@ -88,12 +87,17 @@ class Recorder:
         return Sojourns(steps.features, steps.path[rows], *entries, rate, duration[rows], steps.moved[rows])
 
 
-class _Steps:
+class Steps:
     def __init__(self, trace: Trace, columns: Mapping[Variable, int], features: Array) -> None:
         self.trace, self.columns, self.features = trace, columns, features
         self.path = np.arange(len(trace.lengths)).repeat(trace.lengths)
         self.moved = np.ones(len(self.path), bool)
         self.moved[trace.lengths.cumsum() - 1] = False
+
+    def durations(self) -> Array:
+        durations = self.on_leaving(SOJOURN, 0)
+        durations[~self.moved] = self.trace.last[:, self.columns[LAST_SOJOURN]]
+        return durations
 
     def on_leaving(self, record: Variable, otherwise: float) -> Array:
         """For each state, what was recorded of the step that left it."""

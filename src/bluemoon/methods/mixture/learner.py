@@ -19,6 +19,11 @@ _MOST_STEPS = 48  # gradients computed for one batch
 _SHARPEST = 200.0  # the power of the norm that stands in for a maximum
 
 
+def _single(values: Array) -> Array:
+    """In single precision, and with no number so small that its products would be subnormal, which is slow."""
+    return np.where(values > 1e-16, values, 0).astype(np.float32)
+
+
 class Learner:
     """`thresholds` are the probabilities that events are to be told from, or NaN."""
 
@@ -41,15 +46,15 @@ class Learner:
             return
         # Rows are scaled to one, and moments are relative to each event's squared mean, to stay in range.
         scale = history.ratios.max(axis=1)
-        ratios = (history.ratios / scale[:, None]).astype(np.float32)
+        ratios = _single(history.ratios / scale[:, None])
         shares = history.events[:, seen] * (history.masses / history.count)[:, None] / means[seen]
-        loads = np.minimum(shares / np.maximum(scale[:, None] * means[seen], 1e-30), 1e15).astype(np.float32)
+        loads = _single(np.minimum(shares / np.maximum(scale[:, None] * means[seen], 1e-30), 1e15))
         urgency = self._urgency(means[seen], self._thresholds[seen])
         steps = min(rounds, _MOST_STEPS)
         for _ in range(steps):
-            mixed = np.maximum(ratios @ self._learned.astype(np.float32), 1e-9)
-            pull = (loads @ self._emphasis((1 / mixed) @ loads, urgency).astype(np.float32)) / mixed**2
-            pull /= max(pull.max(), 1e-30)
+            mixed = np.maximum(ratios @ _single(self._learned), 1e-9)
+            pull = (loads @ _single(self._emphasis((1 / mixed) @ loads, urgency))) / mixed**2
+            pull = _single(pull / max(pull.max(), 1e-30))
             promise = pull @ ratios + self._doubt(pull, ratios)
             # Arms whose event is unseen show no gradient, and must go on being tried.
             direction = np.where(seen, 0.0, 1 / arms)

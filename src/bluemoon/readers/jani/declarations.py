@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from bluemoon.model import laws
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Assignment
-from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.model.dials import dials_in
+from bluemoon.model.expression import Expr, Type, Variable, variables_in
 from bluemoon.model.initial import check_start
 from bluemoon.readers import constants
 from bluemoon.readers.jani.arrays import Term
@@ -86,9 +87,12 @@ class Constants(Mapping[str, Term]):
             open_names = (n for n, other in self._declared.items() if not other.get("value") and n not in self._given)
             raise constants.missing(name, open_names, node.position)
         else:
-            value = op.constant(self._translator.value(written, domain.type))
-        if not domain.low <= value.payload <= domain.high:
-            raise node.invalid(f"'{name}' is {value.payload}, outside its range [{domain.low:g}..{domain.high:g}].")
+            value = self._translator.expression(written, domain.type)
+            if domain.type is not Type.REAL or not dials_in([value]) or variables_in(value):
+                value = known(value, written)
+        if not domain.low <= value.low <= value.high <= domain.high:
+            shown = value.payload if value.is_constant else f"{value.low:g}..{value.high:g}"
+            raise node.invalid(f"'{name}' is {shown}, outside its range [{domain.low:g}..{domain.high:g}].")
         return op.real(value) if domain.type is Type.REAL else value
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from bluemoon.model import laws
 from bluemoon.model import operators as op
+from bluemoon.model.dials import refuse_dials
 from bluemoon.model.evaluation import Evaluator, Undefined
 from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value, variables_in
 from bluemoon.readers.jani import arrays
@@ -187,6 +188,7 @@ def known(expr: Expr, node: Json) -> Expr:
     """The constant that the expression comes to."""
     if used := variables_in(expr):
         raise node.invalid(f"'{used[0].name}' is a variable, but only constants may stand here.")
+    refuse_dials([expr], "a bound or an initial value", node.position)
     value = Evaluator({})(expr)
     if isinstance(value, Undefined):
         raise node.invalid(f"{value.cause}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,8 +22,8 @@ class Settings:
     """Numbers given here override those in the files."""
 
     directed: bool = False
-    failure_probability: float | None = None
-    node_failure_probability: float | None = None
+    failure_probability: Any = None
+    node_failure_probability: Any = None
     capacity: float | None = None
     headroom: float | None = None
     target: float | None = None
@@ -31,11 +32,9 @@ class Settings:
 
 
 def read_network(links: Any, demands: Any, settings: Settings) -> Network:
-    for name in ("failure_probability", "node_failure_probability", "capacity", "headroom", "target"):
-        if (value := getattr(settings, name)) is not None:
-            Record({name: value}, Position(f"--{name.replace('_', '-')}")).number(
-                name, math.inf if name in ("capacity", "headroom") else 1
-            )
+    for name in ("capacity", "headroom", "target"):
+        if getattr(settings, name) is not None:
+            _option(settings, name).number(name, 1 if name == "target" else math.inf)
     if settings.capacity is not None and settings.headroom is not None:
         raise InvalidInputError("--capacity and --headroom both set the capacities. Give one.")
     topology, builder = read_topology(links), _Builder(settings)
@@ -52,6 +51,10 @@ def read_network(links: Any, demands: Any, settings: Settings) -> Network:
     return Network(tuple(builder.nodes), tuple(builder.arcs), tuple(builder.causes), flows)
 
 
+def _option(settings: Settings, name: str) -> Record:
+    return Record({name: getattr(settings, name)}, Position(f"--{name.replace('_', '-')}"))
+
+
 def _probabilities(given: Any, kind: str) -> list[Record]:
     if isinstance(given, str | PathLike):
         return read_table(given, [kind])
@@ -60,6 +63,11 @@ def _probabilities(given: Any, kind: str) -> list[Record]:
     return [
         Record({kind: name, "failure_probability": p}, Position(f"{kind} {name}")) for name, p in (given or {}).items()
     ]
+
+
+def _folded(name: str) -> str:
+    """Names that agree in this are one node spelled in two ways, or too alike to be safe."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 class _Builder:
@@ -75,6 +83,7 @@ class _Builder:
         settings, seen = self._settings, Counter[frozenset[int] | tuple[int, int]]()
         metric = next((name for name in ("weight", "length") if any(name in r.values for r in records)), None)
         limited = settings.capacity is None and any("capacity" in record.values for record in records)
+        everywhere = _option(settings, "failure_probability").ends("failure_probability", 1)
         for record in records:
             a, b = (self._new_node(record, end) for end in ("source", "target"))
             weight = self._required(record, metric) if metric else 1.0
@@ -84,7 +93,7 @@ class _Builder:
             seen[key := (a, b) if one_way else frozenset((a, b))] += 1
             suffix = f" #{seen[key]}" if seen[key] > 1 else ""
             own, by_direction = record.probability(), record.probability("direction_failure_probability")
-            probability = own if settings.failure_probability is None else settings.failure_probability
+            probability = everywhere or own
             if probability is None and by_direction is None:
                 raise record.invalid(
                     "this link has no failure probability. Add a column failure_probability, or mtbf and mttr, or "
@@ -95,10 +104,8 @@ class _Builder:
             whole = f"{names[a]}-{names[b]}{suffix}", (first, first + 1)
             for name, arcs in directions if one_way or settings.directed else [whole]:
                 label = record.text("name") if "name" in record.values and len(arcs) == len(ends) else name
-                self.causes.append(Cause(label, probability or 0.0, arcs))
-            self.causes += [
-                Cause(name, by_direction, arcs, scalable=False) for name, arcs in directions if by_direction
-            ]
+                self.causes.append(Cause(label, *(probability or (0.0, 0.0)), arcs))
+            self.causes += [Cause(name, *by_direction, arcs) for name, arcs in directions if by_direction]
             written = record.values.get("groups", record.values.get("group", ""))
             for group in written if isinstance(written, list | tuple | set) else re.split(r"\s*[|,;]\s*", str(written)):
                 if group != "":
@@ -107,11 +114,11 @@ class _Builder:
     def add_nodes(self, of_graph: list[Record], given: list[Record]) -> None:
         probabilities = {self._new_node(record, "node"): record.probability() for record in of_graph}
         probabilities |= {self._node(record, "node"): self._stated(record) for record in given}
+        everywhere = _option(self._settings, "node_failure_probability").ends("node_failure_probability", 1)
         for name, node in self.nodes.items():
-            everywhere = self._settings.node_failure_probability
-            if probability := probabilities.get(node) if everywhere is None else everywhere:
+            if probability := everywhere or probabilities.get(node):
                 arcs = tuple(n for n, arc in enumerate(self.arcs) if node in (arc.source, arc.target))
-                self.causes.append(Cause(f"node {name}", probability, arcs, scalable=False))
+                self.causes.append(Cause(f"node {name}", *probability, arcs))
 
     def add_groups(self, given: list[Record]) -> None:
         for record in given:
@@ -120,9 +127,7 @@ class _Builder:
                 raise record.invalid(
                     f"no link is in the group '{name}', or it is listed twice.{suggestion(name, self._groups)}"
                 )
-            self.causes.append(
-                Cause(f"group {name}", self._stated(record), tuple(self._groups.pop(name)[1]), scalable=False)
-            )
+            self.causes.append(Cause(f"group {name}", *self._stated(record), tuple(self._groups.pop(name)[1])))
         for name, (record, _) in self._groups.items():
             raise record.invalid(f"the group '{name}' has no failure probability. Give a table of them with --groups.")
 
@@ -132,7 +137,7 @@ class _Builder:
             self._node(record, "target"),
             self._required(record, "demand"),
         )
-        limit, availability = record.probability("target_probability"), record.probability("target_availability")
+        limit, availability = record.number("target_probability", 1), record.number("target_availability", 1)
         limit = float(f"{1 - availability:.9g}") if limit is None and availability is not None else limit
         limit = limit if self._settings.target is None else self._settings.target
         if limit is not None and limit > 0.5:
@@ -143,17 +148,17 @@ class _Builder:
 
     def _new_node(self, record: Record, column: str) -> int:
         name = record.text(column)
-        if self._folded.setdefault(name.casefold(), name) != name and record.position.line:
+        if self._folded.setdefault(_folded(name), name) != name and record.position.line:
             raise record.invalid(
-                f"'{name}' and '{self._folded[name.casefold()]}' differ only in case. Spell them alike."
+                f"'{name}' and '{self._folded[_folded(name)]}' are nearly the same name. Spell them alike."
             )
         return self.nodes.setdefault(name, len(self.nodes))
 
     def _node(self, record: Record, column: str) -> int:
         name = record.text(column)
-        if name not in self.nodes and name.casefold() not in self._folded:
+        if name not in self.nodes and _folded(name) not in self._folded:
             raise record.invalid(f"the node '{name}' is not in the network.{suggestion(name, self.nodes)}")
-        return self.nodes[name if name in self.nodes else self._folded[name.casefold()]]
+        return self.nodes[name if name in self.nodes else self._folded[_folded(name)]]
 
     def _required(self, record: Record, name: str, finite: bool = True) -> float:
         number = record.number(name, 1e100 if finite else math.inf)
@@ -161,7 +166,7 @@ class _Builder:
             raise record.invalid(f"the {name} is missing. Fill it in, or remove the row.")
         return number
 
-    def _stated(self, record: Record) -> float:
+    def _stated(self, record: Record) -> tuple[float, float]:
         probability = record.probability()
         if probability is None:
             raise record.invalid("the failure probability is missing. Give it, or mtbf and mttr.")

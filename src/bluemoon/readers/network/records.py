@@ -7,7 +7,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position
@@ -72,14 +72,27 @@ class Record:
             raise self.invalid(f"the {name.replace('_', ' ')} {value} is {fault}. Correct it.")
         return number
 
-    def probability(self, name: str = "failure_probability") -> float | None:
-        """Given as such, or as the share of time under repair."""
-        given, up, down = self.number(name, 1), self.number("mtbf"), self.number("mttr")
+    def ends(self, name: str, most: float = math.inf) -> tuple[float, float] | None:
+        """Of a number, or of a range that is written low..high or given as a pair."""
+        value = self.values.get(name)
+        parts = (
+            value.split("..", 1) if isinstance(value, str) else value if isinstance(value, tuple | list) else [value]
+        )
+        if isinstance(value, str) and value.endswith("%"):
+            parts = [str(part).rstrip("% ") + "%" for part in parts]
+        ends = [replace(self, values={name: part}).number(name, most) or 0.0 for part in parts if part is not None]
+        if len(ends) > 2 or ends != sorted(ends):
+            raise self.invalid(f"the {name.replace('_', ' ')} {value} is no range. Write low..high.")
+        return (ends[0], ends[-1]) if ends else None
+
+    def probability(self, name: str = "failure_probability") -> tuple[float, float] | None:
+        """Its lowest and highest value. It is given as such, or as the share of time under repair."""
+        given, up, down = self.ends(name, 1), self.ends("mtbf"), self.ends("mttr")
         if given is not None or name != "failure_probability" or (up is None and down is None):
             return given
-        if up is None or down is None or not up + down > 0 or math.isinf(down):
+        if up is None or down is None or not up[0] + down[0] > 0 or math.isinf(down[1]):
             raise self.invalid("give both mtbf and mttr, in one unit and not both zero.")
-        return down / (up + down)
+        return down[0] / (up[1] + down[0]), down[1] / (up[0] + down[1])
 
     def _parsed(self, name: str, written: str) -> float:
         text = re.sub(r"[\s'’]", "", unicodedata.normalize("NFKC", written)).replace("−", "-")

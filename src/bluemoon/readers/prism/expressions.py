@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from bluemoon.errors import InvalidInputError, UnsupportedError, suggestion
 from bluemoon.model import laws
 from bluemoon.model import operators as op
+from bluemoon.model.dials import dials_in, refuse_dials
 from bluemoon.model.evaluation import Evaluator, Undefined
 from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value, variables_in
 from bluemoon.readers import constants
@@ -64,6 +65,7 @@ class Translator:
             return expr
         if used := variables_in(expr):
             raise self._invalid(f"'{used[0].name}' is a variable, but only constants may stand here.", node)
+        refuse_dials([expr], "a bound or an initial value", self.context.position(node))
         value = Evaluator({})(expr)
         if isinstance(value, Undefined):
             raise self._invalid(f"{value.cause}.", node)
@@ -204,7 +206,9 @@ class Translator:
             return constants.typed(name, type, self.scope.given[name], definition.position)
         if body is None:
             raise constants.missing(name, self.scope.open_constants(definition), definition.position)
-        expr = self.known((yield self._typed(body, type)), body)
+        expr: Expr = yield self._typed(body, type)
+        if type is not Type.REAL or not dials_in([expr]) or variables_in(expr):
+            expr = self.known(expr, body)
         return op.real(expr) if type is Type.REAL else expr
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,11 @@ class System:
     suspects: Callable[[int, float], Array] | None = None
     memory: float = np.inf  # how many answers to keep
 
+    def of_events(self, events: Sequence[int]) -> System:
+        evaluate, suspects, columns = self.evaluate, self.suspects, list(events)
+        named = suspects and (lambda event, known: suspects(columns[event], known))
+        return replace(self, evaluate=lambda profiles: evaluate(profiles)[:, columns], suspects=named)
+
 
 class Oracle:
     """Works on *deviations*: each uncertain cause is set where it differs from its likelier state."""
@@ -54,6 +59,11 @@ class Oracle:
         self.chances = np.minimum(system.probabilities, 1 - system.probabilities)[self.uncertain]
         self._known: dict[bytes, bytes] = {}
         self._events = 0
+
+    def learn_from(self, other: Oracle) -> None:
+        """Shares the answers of the same system under other probabilities, if deviations mean the same in both."""
+        if np.array_equal(self._usual, other._usual) and np.array_equal(self.uncertain, other.uncertain):
+            self._known, self._events = other._known, other._events
 
     def profiles(self, deviations: Array) -> Array:
         profiles = np.tile(self._usual, (len(deviations), 1))

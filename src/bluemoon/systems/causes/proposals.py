@@ -64,16 +64,27 @@ class Proposals:
         by_cuts = contained(self._matrix, profiles).astype(float) @ self._cut_ratios
         return np.exp(np.minimum(products, _MOST_LOG_RATIO)) @ self._of_products.T + by_cuts.toarray()
 
-    def pull(self, weights: Array, count: int, job: Job) -> Pulls:
-        chances, rng = self._oracle.chances, job.rng
+    def _drawn(self, weights: Array, count: int, job: Job) -> Array:
+        rng = job.rng
         shares = np.concatenate([weights @ self._of_products, self._of_cuts @ weights])
         part = rng.choice(len(shares), count, p=shares / shares.sum())
         forced = np.flatnonzero(part >= len(self._products))
-        drawn = rng.random((count, len(chances))) < self._products[np.where(part < len(self._products), part, 0)]
+        chances = self._products[np.where(part < len(self._products), part, 0)]
+        drawn = rng.random(chances.shape) < chances
         drawn[forced] |= self._members[part[forced] - len(self._products)]
+        job.runs += count
+        return drawn
+
+    def weighted_profiles(self, count: int, job: Job) -> tuple[Array, Array, Array]:
+        """From all arms alike: profiles, the logarithms of the probabilities that they stand for, and their events."""
+        drawn = self._drawn(np.ones(self.count), count, job)
+        log_weights = -np.log(count * self.ratios(drawn).mean(axis=1))
+        return self._oracle.profiles(drawn), log_weights, self._oracle(drawn, job)[:, self._events]
+
+    def pull(self, weights: Array, count: int, job: Job) -> Pulls:
+        chances, drawn = self._oracle.chances, self._drawn(weights, count, job)
         profiles, counts = distinct(drawn)
         events = self._oracle(profiles, job)[:, self._events]
         seen = events.any(axis=1)
-        job.runs += count
         job.work += count * len(chances) * 1e-8 + seen.sum() * self.count * 2e-8
         return Pulls(count, keys_of(profiles[seen]), counts[seen], self.ratios(profiles[seen]), events[seen])

@@ -1,0 +1,1 @@
+"""The least and the greatest answer over parameters that are known only as ranges."""

@@ -1,0 +1,88 @@
+"""The answer at any point, from the samples of all probes so far, reweighted by the balance heuristic."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bluemoon.protocols import Array, Job, Point, Probe, Ranged
+from bluemoon.stats.weights import effective_size, normalised
+
+_FEWEST_EFFECTIVE = 25
+
+
+@dataclass(frozen=True)
+class Height:
+    value: float
+    influences: Array  # of each sample on the value
+    effective_size: float
+    is_trusted: bool
+
+    def error_beside(self, other: Height | None = None) -> float:
+        """The standard error of the difference. Near points share their samples' luck, so theirs is small."""
+        differences = self.influences - (0 if other is None else other.influences)
+        unit = abs(differences).max(initial=0)
+        return float(unit * np.linalg.norm(differences / unit)) if unit else 0.0
+
+
+@dataclass(eq=False)
+class _Source:
+    point: Point
+    probe: Probe
+    log_strength: float  # its density is taken to be this times the true one at its point
+    likelihoods: dict[Point, Array] = field(default_factory=dict)
+
+
+class Surface:
+    def __init__(self, ranged: Ranged, job: Job) -> None:
+        self.probed: list[Point] = []
+        self._ranged = ranged
+        self._job = job
+        self._sources: list[_Source] = []
+        self._log_bases = self._payoffs = np.zeros(0)
+        self._heights: dict[Point, Height] = {}
+
+    def probe(self, point: Point, effort: float) -> None:
+        probe, sources = self._ranged.probe(point, effort, self._job), list(self._sources)
+        if len(probe.log_weights):
+            size = effective_size(normalised(probe.log_weights))
+            sources.append(_Source(point, probe, math.log(size) - float(np.logaddexp.reduce(probe.log_weights))))
+        bases = [np.zeros(0)]
+        for source in sources:
+            # A probe of the event alone says nothing of what lies outside it.
+            densities = [
+                np.where(other.probe.is_plain | (source.probe.payoffs != 0), other.log_strength, -np.inf)
+                + self._likelihoods(source, other.point)
+                for other in sources
+            ]
+            mixed = np.logaddexp.reduce(densities)
+            bases.append(source.probe.log_weights + source.log_strength - np.where(np.isfinite(mixed), mixed, np.inf))
+        self._sources, self._log_bases, self._heights = sources, np.concatenate(bases), {}
+        self._payoffs = np.concatenate([np.zeros(0), *(source.probe.payoffs for source in sources)])
+        self.probed.append(point)
+
+    def at(self, point: Point) -> Height:
+        if point not in self._heights:
+            self._heights[point] = self._height(point)
+        return self._heights[point]
+
+    def _height(self, point: Point) -> Height:
+        likelihoods = np.concatenate([np.zeros(0), *(self._likelihoods(source, point) for source in self._sources)])
+        logs, payoffs, probed = self._log_bases + likelihoods, self._payoffs, point in self.probed
+        if not np.isfinite(logs).any():
+            return Height(0.0, np.zeros(len(logs)), 0.0, probed)
+        if all(source.probe.is_plain for source in self._sources):
+            shares = normalised(logs)
+            value, size = float(shares @ payoffs), effective_size(shares)
+            return Height(value, shares * (payoffs - value), size, probed or size >= _FEWEST_EFFECTIVE)
+        in_event, terms = logs[payoffs != 0], np.exp(np.minimum(logs, 50)) * payoffs
+        size = effective_size(normalised(in_event)) if np.isfinite(in_event).any() else 0.0
+        return Height(float(terms.sum()), terms, size, probed or size >= _FEWEST_EFFECTIVE)
+
+    def _likelihoods(self, source: _Source, point: Point) -> Array:
+        if point not in source.likelihoods:
+            self._job.switch.check()
+            source.likelihoods[point] = self._ranged.log_likelihoods(source.probe.evidence, point)
+        return source.likelihoods[point]

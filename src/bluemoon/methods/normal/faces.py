@@ -1,0 +1,76 @@
+"""The faces of an event among many inputs, where samples are too noisy to be sorted into regions.
+
+A hit of an inflated draw leads to the edge of the event, and the edge's normal to the likeliest point of that face.
+Hits that still fail once all known faces are taken out of them lead to the next.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bluemoon.methods.normal.fitting import shrunk, slope
+from bluemoon.protocols import Array, Job, NormalFunction
+
+_HALVINGS = 12
+_NUDGE = 0.02
+_TURNS = 3
+
+
+def without(points: Array, faces: list[Array]) -> Array:
+    """The points, moved well clear of each face that they are near."""
+    for face in faces * 2:
+        along = points @ face / (face @ face)
+        points = points - np.outer(np.where(along > 0.5, along, 0), face)
+    return points
+
+
+def log_mass(face: Array) -> float:
+    """Of the half-space beyond it."""
+    return float(log_ndtr(-np.linalg.norm(face)))
+
+
+def face_of(function: NormalFunction, hit: Array, job: Job) -> Array:
+    """The likeliest point of the event that can be reached from this one."""
+    edge, normal = _edge(function, hit, job), np.zeros(len(hit))
+    for _ in range(_TURNS):
+        found, is_smooth = _normal(function, edge, job)
+        normal = found if is_smooth else normal + found
+        if not normal.any():
+            break
+        direction = normal / np.linalg.norm(normal)
+        distance = float(np.linalg.norm(edge))
+        ray = np.outer(np.linspace(0.7 * min(abs(float(edge @ direction)), distance), distance, 8), direction)
+        inside = function(ray, job)[0] <= 0
+        if not inside.any():
+            break
+        nearer = _edge(function, ray[inside.argmax()], job)
+        # A plane is done at once: the new point lies on the old tangent.
+        is_flat = abs((nearer - edge) @ direction) < 0.01 * np.linalg.norm(nearer)
+        edge = nearer
+        if is_smooth and is_flat:
+            break
+    return edge
+
+
+def _edge(function: NormalFunction, hit: Array, job: Job) -> Array:
+    outside, inside = 0.0, 1.0
+    for _ in range(_HALVINGS):
+        middle = (outside + inside) / 2
+        outside, inside = (outside, middle) if function(middle * hit[None], job)[0][0] <= 0 else (middle, inside)
+    return inside * hit
+
+
+def _normal(function: NormalFunction, edge: Array, job: Job) -> tuple[Array, bool]:
+    """Into the event. Where the function jumps, only the side that each nudge lands on can be used."""
+    size = len(edge)
+    nudges = job.rng.standard_normal((math.ceil(1.1 * size) + 10, size))
+    margins = function(edge + _NUDGE * nudges, job)[0]
+    if (rise := slope(nudges, margins, 0.02)) is not None:
+        return -rise, True
+    more = job.rng.standard_normal((3 * size, size))
+    sides = np.concatenate([margins, function(edge + _NUDGE * more, job)[0]]) <= 0
+    pull = np.linalg.lstsq(np.concatenate([nudges, more]), 2 * (sides - sides.mean()), rcond=None)[0]
+    return shrunk(pull, 0.4 / (len(sides) - size)), False

@@ -1,0 +1,62 @@
+"""Constants that are known only as ranges. Kernels read them from memory, so they can be turned between runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.errors import Position, UnsupportedError
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Model
+from bluemoon.model.expression import Expr, Table, Type, postorder
+from bluemoon.model.laws import samples_in
+
+
+@dataclass(frozen=True, eq=False)
+class Dial(Table):
+    name: str
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, name: str, low: float, high: float) -> Dial:
+        return cls(np.array([(low + high) / 2]), name, low, high)
+
+    @property
+    def is_fixed(self) -> bool:
+        return False
+
+    def turn_to(self, value: float) -> None:
+        self.values[0] = value
+
+    def expression(self) -> Expr:
+        return op.node("lookup", Type.REAL, (op.ZERO,), self, (self.low, self.high))
+
+
+def dials_in(exprs: Iterable[Expr], outside: Iterable[Expr] = ()) -> list[Dial]:
+    return [node.payload for node in postorder(exprs, set(outside)) if isinstance(node.payload, Dial)]
+
+
+def refusal(name: str, use: str, position: Position) -> UnsupportedError:
+    return UnsupportedError(
+        f"a range on '{name}' is not supported, since it is used in {use}. Ranges are for rates and probabilities; "
+        f"for a constant that changes the states or the question, sweep with check -c {name}=first:step:last.",
+        position,
+    )
+
+
+def refuse_dials(exprs: list[Expr], use: str, position: Position) -> None:
+    """They may stand in the parameters of a distribution."""
+    for dial in dials_in(exprs, samples_in(*exprs)):
+        raise refusal(dial.name, use, position)
+
+
+def refuse_dials_in_structure(model: Model) -> None:
+    for automaton in model.automata:
+        refuse_dials([automaton.time_progress], "an invariant", automaton.position)
+        for edge in automaton.edges:
+            refuse_dials([edge.guard], "a guard", edge.position)
+            kept = [each for each in edge.assignments if each.variable not in model.transients]
+            refuse_dials([expr for each in kept for expr in (each.value, each.condition)], "an update", edge.position)
