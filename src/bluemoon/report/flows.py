@@ -52,7 +52,7 @@ def upgrades(flows: Sequence[FlowResult]) -> list[tuple[str, float]]:
 
 def table_of(answers: Sequence[Any]) -> tuple[list[FlowResult], list[list[str]]]:
     """The flows, at their worst if they have bounds, and a row for each below a row of titles."""
-    flows = [answer.upper if isinstance(answer, Bounds) else answer for answer in answers]
+    flows: list[Any] = [answer.upper if isinstance(answer, Bounds) else answer for answer in answers]
     rows = [["flow", "probability", "interval", "nines", "min/year", "target", "likeliest causes"], *map(_row, flows)]
     if isinstance(answers[0], Bounds):
         rows[0][1:3] = "at best", "interval", "at worst", "interval"
