@@ -9,10 +9,11 @@ from collections.abc import Mapping, Sequence
 from bluemoon.errors import InvalidInputError, Position, UnsupportedError
 from bluemoon.model import operators as op
 from bluemoon.model.evaluation import Evaluator
-from bluemoon.model.expression import Expr, Type, Value, Variable, operands
+from bluemoon.model.expression import Expr, Type, Value, Variable, operands, postorder
 from bluemoon.model.guards import narrowed
 
 _MOST_CANDIDATES = 1 << 16
+_MOST_EFFORT = 1 << 20  # operations evaluated over all candidates
 
 
 def check_start(variable: Variable, value: Expr, position: Position) -> None:
@@ -48,6 +49,10 @@ def single_state(
         math.prod(domain.high - domain.low + 1 for domain in domains) > _MOST_CANDIDATES
     ):
         raise several
+    effort = math.prod(len(_values(domain)) for domain in domains) * sum(1 for _ in postorder([predicate]))
+    if rest and effort > _MOST_EFFORT:
+        message = "so intricate a condition on the initial state is not supported. Give every variable its value."
+        raise UnsupportedError(message, position)
     states = (dict(zip(rest, values, strict=True)) for values in itertools.product(*map(_values, domains)))
     found = list(itertools.islice((state for state in states if Evaluator(state)(predicate) is True), 2))
     if not found:

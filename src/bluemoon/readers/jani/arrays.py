@@ -22,6 +22,14 @@ def leaves(term: Term) -> Iterator[Expr]:
             yield from leaves(item)
 
 
+def extent(term: Term) -> tuple[int, int]:
+    """How many arrays and elements it is made of, and its dimensions."""
+    if isinstance(term, Expr):
+        return 1, 0
+    parts = [extent(item) for item in term]
+    return 1 + sum(size for size, _ in parts), 1 + max((depth for _, depth in parts), default=0)
+
+
 def shape_of(term: Term) -> object:
     return term.type is Type.BOOL if isinstance(term, Expr) else [shape_of(item) for item in term]
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Assignment, Automaton, Destination, Edge, Kind
 from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.readers import limits
 from bluemoon.readers.jani import arrays
 from bluemoon.readers.jani.arrays import Term
 from bluemoon.readers.jani.declarations import Variables, as_assigned
@@ -52,6 +53,7 @@ class Instance:
                 raise node.unsupported("the feature 'edge-priorities'")
             located += self._edges(node, kind, settle)
         edges = list(without_locations(self._location, located))
+        self.translator.spend(len(self._input_enabled) * (len(edges) + len(self._input_enabled)), self._node)
         for action in self._input_enabled:
             idle = op.not_(op.or_(*(edge.guard for edge in edges if edge.action == action)))
             edges.append(
@@ -111,7 +113,7 @@ class Instance:
         value, index = translator.term(node["value"]), node.get("index")
         order, position = index.of_kind(int) if index else 0, node.position
         for place, condition in self._places(node["ref"]):
-            if arrays.shape_of(place) != arrays.shape_of(value):
+            if arrays.shape_of(translator.copied(place, node)) != arrays.shape_of(value):
                 raise node.invalid("this value does not have the type or the length of what it is assigned to.")
             for variable, new in zip(arrays.leaves(place), arrays.leaves(value), strict=True):
                 if not isinstance(variable, Variable):
@@ -119,16 +121,22 @@ class Instance:
                 if condition is not op.FALSE:
                     yield Assignment(variable, as_assigned(variable, new), position, order, condition)
 
-    def _places(self, ref: Json) -> list[tuple[Term, Expr]]:
+    def _places(self, ref: Json, depth: int = 0) -> list[tuple[Term, Expr]]:
         """What may be written, and when."""
         if isinstance(ref.value, str):
             return [(self.translator.term(ref), op.TRUE)]
         if ref["op"].text != "aa":
             raise ref.unsupported(f"assignment through '{ref['op'].text}'")
+        if depth >= limits.MOST_DIMENSIONS:
+            raise limits.too_large(limits.MOST_DIMENSIONS, "dimensions", "Flatten the array.", ref.position)
         index, found = self.translator.expression(ref["index"], Type.INT), []
-        for items, condition in self._places(ref["exp"]):
+        for items, condition in self._places(ref["exp"], depth + 1):
             if not isinstance(items, list):
                 raise ref["exp"].invalid("an array is needed here.")
+            if index.is_constant and 0 <= index.payload < len(items):
+                found.append((items[index.payload], condition))
+                continue
+            self.translator.spend(len(items), ref)
             for place, item in enumerate(items):
                 picked = op.eq(index, place)
                 if place == 0:

@@ -12,7 +12,7 @@ from bluemoon.model.automata import Assignment
 from bluemoon.model.dials import dials_in
 from bluemoon.model.expression import Expr, Type, Variable, variables_in
 from bluemoon.model.initial import check_start
-from bluemoon.readers import constants
+from bluemoon.readers import constants, limits
 from bluemoon.readers.jani.arrays import Term
 from bluemoon.readers.jani.document import Json
 from bluemoon.readers.jani.expressions import Translator, known
@@ -48,7 +48,7 @@ class Constants(Mapping[str, Term]):
     def __init__(self, model: Json, given: constants.Constants) -> None:
         self._declared = model.by_name("constants")
         self._given = given
-        self._translator = Translator(self, model.by_name("functions"))
+        self.translator = Translator(self, model.by_name("functions"))
         self._values: dict[str, Term | None] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -79,15 +79,15 @@ class Constants(Mapping[str, Term]):
     def _worked_out(self, name: str, node: Json) -> Term:
         written = node.get("value")
         if _element_type(node["type"]) and written is not None:
-            return self._translator.term(written)
-        domain = _domain(name, node["type"], self._translator)
+            return self.translator.term(written)
+        domain = _domain(name, node["type"], self.translator)
         if name in self._given:
             value = constants.typed(name, domain.type, self._given[name], node.position)
         elif written is None:
             open_names = (n for n, other in self._declared.items() if not other.get("value") and n not in self._given)
             raise constants.missing(name, open_names, node.position)
         else:
-            value = self._translator.expression(written, domain.type)
+            value = self.translator.expression(written, domain.type)
             if domain.type is not Type.REAL or not dials_in([value]) or variables_in(value):
                 value = known(value, written)
         if not domain.low <= value.low <= value.high <= domain.high:
@@ -124,6 +124,8 @@ class Variables:
         if isinstance(start, list):
             assert base is not None
             return [self._shaped(f"{name}[{n}]", base, item, node, translator) for n, item in enumerate(start)]
+        if len(self.initial) + len(self.transients) >= limits.MOST_VARIABLES:
+            raise limits.too_many_variables(node.position)
         variable = _domain(name, type, translator)
         value = op.FALSE if variable.type is Type.BOOL else op.constant(min(max(0, variable.low), variable.high))
         if start is not None and laws.samples_in(start):

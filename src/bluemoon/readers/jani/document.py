@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position, UnsupportedError, suggestion
+from bluemoon.readers import limits
 from bluemoon.readers.text import Source
 
 _KINDS = {dict: "an object", list: "an array", str: "a string", bool: "true or false", int: "a whole number"}
 _LONGEST_PATH = 24
+
+
+def _remedy(source: Source, offset: int) -> str:
+    around = source.text[max(offset - 200, 0) : offset].rstrip()[-1:] + source.text[offset : offset + 200]
+    if source.text.startswith(("//", "/*", "#"), offset):
+        return "Remove the comment."
+    if re.match(r".?,\s*[]}]", around):
+        return "Remove the comma after the last item."
+    return "Save the file as UTF-8." if source.is_guessed else "Correct it, or export the file again."
 
 
 class Json:
@@ -23,13 +34,19 @@ class Json:
 
     @classmethod
     def parse(cls, source: Source) -> Json:
+        if sum(map(source.text.count, ",[{")) > limits.MOST_JSON_VALUES:
+            most = limits.MOST_JSON_VALUES
+            raise limits.too_large(most, "JSON values", "Make the model smaller.", Position(source.name))
         try:
             return cls(json.loads(source.text), None, source.name)
         except json.JSONDecodeError as error:
             position = source.position(error.lineno, error.colno)
-            raise InvalidInputError(f"this is not valid JSON: {error.msg.lower()}.", position) from None
+            message = f"this is not valid JSON: {error.msg.lower().removesuffix(' at')}. {_remedy(source, error.pos)}"
+            raise InvalidInputError(message, position) from None
         except (RecursionError, ValueError):
-            message = "JSON nested about 1,000 deep, or with numbers of thousands of digits, is not supported."
+            message = (
+                "JSON nested about 1,000 deep, or with numbers of thousands of digits, is not supported. Simplify it."
+            )
             raise UnsupportedError(message, Position(source.name)) from None
 
     @property
@@ -41,6 +58,19 @@ class Json:
         shown = steps[::-1][:_LONGEST_PATH]
         return Position(f"{node._key} at ${''.join(shown)}{'...' * (len(steps) > len(shown))}")
 
+    @property
+    def size(self) -> int:
+        """How many objects it holds, leaving out operations."""
+        count, stack = 0, [self.value]
+        while stack:
+            value = stack.pop()
+            if isinstance(value, list):
+                stack += value
+            elif isinstance(value, dict) and "op" not in value:
+                count += 1
+                stack += value.values()
+        return count
+
     def invalid(self, message: str) -> InvalidInputError:
         return InvalidInputError(message, self.position)
 
@@ -48,6 +78,8 @@ class Json:
         return UnsupportedError(f"{feature} is not supported.", self.position)
 
     def of_kind(self, kind: type) -> Any:
+        if kind is int and type(self.value) is float and self.value.is_integer():
+            return int(self.value)
         if type(self.value) is not kind:
             raise self.invalid(f"{_KINDS[kind]} is needed here.")
         return self.value
@@ -75,7 +107,10 @@ class Json:
 
     @property
     def text(self) -> str:
-        return self.of_kind(str)
+        text: str = self.of_kind(str)
+        if not text.isascii() and re.search("[\ud800-\udfff]", text):
+            raise self.invalid("this string holds half of a Unicode character. Retype it.")
+        return text
 
     def by_name(self, key: str) -> dict[str, Json]:
         named: dict[str, Json] = {}

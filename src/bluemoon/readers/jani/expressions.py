@@ -12,14 +12,11 @@ from bluemoon.model import operators as op
 from bluemoon.model.dials import refuse_dials
 from bluemoon.model.evaluation import Evaluator, Undefined
 from bluemoon.model.expression import INTEGER_LIMIT, Expr, Type, Value, variables_in
+from bluemoon.readers import limits
 from bluemoon.readers.jani import arrays
 from bluemoon.readers.jani.arrays import Term
 from bluemoon.readers.jani.document import Json
-from bluemoon.readers.nesting import Nested, unwind
-
-MOST_NODES = 2_000_000
-MOST_CALL_DEPTH = 200
-MOST_ARRAY_LENGTH = 10_000
+from bluemoon.readers.nesting import Budget, Nested, unwind
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -66,7 +63,7 @@ class Translator:
     may_sample: bool = False
     arguments: Mapping[str, Term] = field(default_factory=dict)
     depth: int = 0
-    budget: list[int] = field(default_factory=lambda: [MOST_NODES])
+    budget: Budget = field(default_factory=Budget)
 
     def term(self, node: Json) -> Term:
         return unwind(self._translate(node))
@@ -83,6 +80,18 @@ class Translator:
     def value(self, node: Json, wanted: Type) -> Value:
         return known(self.expression(node, wanted), node).payload
 
+    def spend(self, operations: int, node: Json) -> None:
+        self.budget.spend(operations, lambda: node.position)
+
+    def copied(self, term: Term, node: Json) -> Term:
+        """Charges for every element of an array, since arrays of shared arrays grow exponentially."""
+        if isinstance(term, list):
+            size, dimensions = arrays.extent(term)
+            self.spend(size, node)
+            if dimensions > limits.MOST_DIMENSIONS:
+                raise limits.too_large(limits.MOST_DIMENSIONS, "dimensions", "Flatten the array.", node.position)
+        return term
+
     def _checked(self, term: Term, wanted: Type | None, node: Json) -> Expr:
         if not isinstance(term, Expr):
             raise node.invalid("a single value is needed here, but this is an array.")
@@ -96,9 +105,9 @@ class Translator:
         return self._checked((yield self._translate(node)), wanted, node)
 
     def _translate(self, node: Json) -> Nested[Term]:
-        self.budget[0] -= 1
-        if self.budget[0] < 0:
-            raise node.unsupported(f"a model that expands to more than {MOST_NODES:,} operations")
+        return self.budget.descend(self._term(node), lambda: node.position)
+
+    def _term(self, node: Json) -> Nested[Term]:
         value: Any = node.value
         if isinstance(value, str):
             names = self.arguments if value in self.arguments else self.names
@@ -130,7 +139,7 @@ class Translator:
                 if condition.is_constant:  # which is what ends a recursion
                     return (yield self._translate(node["then" if condition.payload else "else"]))
                 sides = [(yield self._translate(node["then"])), (yield self._translate(node["else"]))]
-                return arrays.choice(condition, *_alike(sides, node))
+                return arrays.choice(condition, *_alike([self.copied(side, node) for side in sides], node))
             case "call":
                 return (yield self._call(node))
             case "aa" | "av" | "ac":
@@ -144,26 +153,32 @@ class Translator:
             if not isinstance(items, list) or not items:
                 raise node["exp"].invalid("an array with elements is needed here.")
             index = yield self._typed(node["index"], _INT)
-            self.budget[0] -= 0 if index.is_constant else sum(1 for _ in arrays.leaves(items))
-            return arrays.element(items if index.is_constant else _alike(items, node), index)
+            if not (index.is_constant and 0 <= index.payload < len(items)):
+                self.copied(items, node)
+                _alike(items, node)
+            return arrays.element(items, index)
         for item in node["elements"] if name == "av" else ():
-            items.append((yield self._translate(item)))
+            items.append(self.copied((yield self._translate(item)), item))
         if name == "ac":
             length = yield self._typed(node["length"], _INT)
-            if not length.is_constant or length.payload > MOST_ARRAY_LENGTH:
-                raise node["length"].unsupported(f"an array whose length varies or is above {MOST_ARRAY_LENGTH:,}")
+            if not length.is_constant or length.payload > limits.MOST_ARRAY_LENGTH:
+                raise node["length"].unsupported(
+                    f"an array whose length varies or is above {limits.MOST_ARRAY_LENGTH:,}"
+                )
             for place in range(length.payload):
                 inner = replace(self, arguments={**self.arguments, node["var"].text: op.constant(place)})
-                items.append((yield inner._translate(node["exp"])))
-        return items
+                items.append(self.copied((yield inner._translate(node["exp"])), node))
+        return self.copied(items, node)
 
     def _call(self, node: Json) -> Nested[Term]:
         function = self.functions[node["function"].among(self.functions, "function")]
         parameters, given = function.each("parameters"), node.each("args")
         if len(parameters) != len(given):
             raise node.invalid(f"'{node['function'].text}' takes {len(parameters)} argument(s), not {len(given)}.")
-        if self.depth >= MOST_CALL_DEPTH:
-            raise node.unsupported(f"recursion that depends on the state, or is more than {MOST_CALL_DEPTH} deep,")
+        if self.depth >= limits.MOST_CALL_DEPTH:
+            raise node.unsupported(
+                f"recursion that depends on the state, or is more than {limits.MOST_CALL_DEPTH} deep,"
+            )
         arguments = {}
         for parameter, argument in zip(parameters, given, strict=True):
             arguments[parameter["name"].text] = yield self._translate(argument)
@@ -196,6 +211,7 @@ def known(expr: Expr, node: Json) -> Expr:
 
 
 def _alike(terms: list[Term], node: Json) -> list[Term]:
-    if any(arrays.shape_of(term) != arrays.shape_of(terms[0]) for term in terms):
+    shape = arrays.shape_of(terms[0])
+    if any(arrays.shape_of(term) != shape for term in terms):
         raise node.invalid("these values must have one type and, if they are arrays, one length.")
     return terms

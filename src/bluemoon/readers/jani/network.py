@@ -17,19 +17,18 @@ from bluemoon.readers.jani.arrays import Term
 from bluemoon.readers.jani.automata import Instance
 from bluemoon.readers.jani.declarations import Constants, Variables
 from bluemoon.readers.jani.document import Json
-from bluemoon.readers.jani.expressions import Translator
 
 _KINDS = {kind.value: kind for kind in Kind} | {"ta": Kind.PTA, "lts": Kind.MDP}
 
 
 class Network:
     def __init__(self, document: Json, given: Given) -> None:
-        if document["jani-version"].value != 1:
+        if document["jani-version"].of_kind(int) != 1:
             raise document["jani-version"].unsupported("a JANI version other than 1")
         if document["type"].text not in _KINDS:
             raise document["type"].unsupported(f"the model type '{document['type'].text}'")
         kind, variables, self.constants = _KINDS[document["type"].text], Variables(), Constants(document, given)
-        outer = Translator(self.constants, document.by_name("functions"))
+        outer = self.constants.translator
         self.globals = variables.declare(document, "", replace(outer, may_sample=True))
         names: Mapping[str, Term] = ChainMap(self.globals, self.constants)  # type: ignore[arg-type]
         self.translator = replace(outer, names=names)
@@ -54,6 +53,7 @@ class Network:
         restrictions = [self.translator.wrapped(document, "restrict-initial", Type.BOOL, op.TRUE)]
         for name, element in zip(names, elements, strict=True):
             seen[name] += 1
+            self.translator.spend(declared[name].size, element)
             own_name = name if uses[name] == 1 else f"{name}#{seen[name]}"
             instances.append(Instance(own_name, declared[name], element, self.translator, variables))
             restrictions.append(

@@ -99,7 +99,7 @@ class _Builder:
                     "this link has no failure probability. Add a column failure_probability, or mtbf and mttr, or "
                     "give --failure-probability."
                 )
-            names = list(self.nodes)
+            names = {a: record.text("source"), b: record.text("target")}
             directions = [(f"{names[x]}>{names[y]}{suffix}", (first + n,)) for n, (x, y) in enumerate(ends)]
             whole = f"{names[a]}-{names[b]}{suffix}", (first, first + 1)
             for name, arcs in directions if one_way or settings.directed else [whole]:
@@ -107,7 +107,8 @@ class _Builder:
                 self.causes.append(Cause(label, *(probability or (0.0, 0.0)), arcs))
             self.causes += [Cause(name, *by_direction, arcs) for name, arcs in directions if by_direction]
             written = record.values.get("groups", record.values.get("group", ""))
-            for group in written if isinstance(written, list | tuple | set) else re.split(r"\s*[|,;]\s*", str(written)):
+            listed = isinstance(written, list | tuple | set)
+            for group in written if listed else map(str.strip, re.split("[|,;]", str(written))):
                 if group != "":
                     self._groups.setdefault(str(group), (record, []))[1].extend(range(first, len(self.arcs)))
 
@@ -115,10 +116,13 @@ class _Builder:
         probabilities = {self._new_node(record, "node"): record.probability() for record in of_graph}
         probabilities |= {self._node(record, "node"): self._stated(record) for record in given}
         everywhere = _option(self._settings, "node_failure_probability").ends("node_failure_probability", 1)
+        touching: list[list[int]] = [[] for _ in self.nodes]
+        for number, arc in enumerate(self.arcs):
+            for end in {arc.source, arc.target}:
+                touching[end].append(number)
         for name, node in self.nodes.items():
             if probability := everywhere or probabilities.get(node):
-                arcs = tuple(n for n, arc in enumerate(self.arcs) if node in (arc.source, arc.target))
-                self.causes.append(Cause(f"node {name}", *probability, arcs))
+                self.causes.append(Cause(f"node {name}", *probability, tuple(touching[node])))
 
     def add_groups(self, given: list[Record]) -> None:
         for record in given:

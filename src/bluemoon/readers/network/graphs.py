@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position
+from bluemoon.readers import limits
 from bluemoon.readers.network.records import Record
 from bluemoon.readers.network.table import read_matrix, read_records
-from bluemoon.readers.text import read_source
+from bluemoon.readers.text import Source, read_source
 
 
 @dataclass(frozen=True)
@@ -95,19 +96,33 @@ def _demand(item: Any, position: Position) -> Record:
 def _read_graph(file: Path) -> Any:
     import networkx
 
-    text = read_source(file).text
-    if re.search("<!(ENTITY|DOCTYPE)", text):
-        raise InvalidInputError("GraphML with a DOCTYPE or entities is not read. Remove them.", Position(str(file)))
+    source, is_gml = read_source(file), file.suffix.lower() == ".gml"
+    if found := re.search("<!(ENTITY|DOCTYPE)", source.text):
+        message = "GraphML with a DOCTYPE or entities is not read. Remove them."
+        raise InvalidInputError(message, source.position_at(found.start()))
+    if found := limits.match_beyond(limits.MOST_GRAPH_SYMBOLS, r"[\w.+-]+|[][]" if is_gml else "[<=]", source.text):
+        what, position = "keys and values" if is_gml else "tags and attributes", source.position_at(found.start())
+        raise limits.too_large(limits.MOST_GRAPH_SYMBOLS, what, "Leave out what is not needed.", position)
     try:
-        if file.suffix.lower() != ".gml":
-            return networkx.parse_graphml(re.sub(r"^\s*<\?xml.*?\?>", "", text), force_multigraph=True)
+        if not is_gml:
+            text = re.sub(r"^(\s*+)<\?xml.*?\?>", r"\1", source.text)
+            return networkx.parse_graphml(text, force_multigraph=True)
         # Published files often have parallel links without saying so.
-        graph = networkx.parse_gml(
-            re.sub(r"graph\s*\[", "graph [ multigraph 1 ", re.sub(r"multigraph\s+\d", "", text), count=1), label="id"
-        )
+        text = re.sub(r"graph\s*\[", r"\g<0> multigraph 1 ", re.sub(r"multigraph\s+\d", "", source.text), count=1)
+        return _labelled(networkx.parse_gml(text, label="id"), "label")
     except Exception as error:  # the parsers raise whatever they run into
-        raise InvalidInputError(f"cannot be read as a graph: {error}.", Position(str(file))) from None
-    return _labelled(graph, "label")
+        raise _unreadable(error, source) from None
+
+
+def _unreadable(error: Exception, source: Source) -> InvalidInputError:
+    cause = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
+    if isinstance(error, KeyError):
+        cause = f"{error} is missing or unknown"
+    position = Position(source.name)
+    if place := re.search(r"(?:: line| at) \(?(\d{1,9}), (?:column )?\d+\)?$", cause):
+        cause, position = cause[: place.start()], source.position(int(place[1]), 0)
+    message = f"cannot be read as a graph: {cause[:200].rstrip('.')}. Correct it, or export the file again."
+    return InvalidInputError(message, position)
 
 
 def _labelled(graph: Any, attribute: str) -> Any:

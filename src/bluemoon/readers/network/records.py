@@ -34,12 +34,13 @@ _BY_SPELLING = {other: name for name, others in _COLUMNS.items() for other in (n
 
 
 def clean(text: str) -> str:
-    return unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", text)).strip()
+    """Without what cannot be seen: spaces at the ends, zero-width marks and terminal colour codes."""
+    return unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]|\x1b\\[[\\d;]*m", "", text)).strip()
 
 
 def column_of(title: Any) -> str | None:
     """Case, spaces, punctuation and a unit in brackets do not matter."""
-    return _BY_SPELLING.get(re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", str(title).lower()))
+    return _BY_SPELLING.get(re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", str(title)[:200].lower()))
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class Record:
         if name not in self.values:
             return None
         value = self.values[name]
+        if isinstance(value, int) and abs(value) > 1e308:
+            raise self.invalid(f"the {name.replace('_', ' ')} has too many digits. Correct it.")
         number = float(value) if isinstance(value, numbers.Real) else self._parsed(name, str(value))
         if not 0 <= number <= most:
             fault = "negative" if number < 0 else f"above {most:g}" if number > most else "not a number"
@@ -108,7 +111,7 @@ class Record:
         whole, _, fraction = text.rpartition(decimal) if decimal else (text, "", "")
         grouped = re.fullmatch(r"[-+]?\d{1,3}([.,]\d{3})+", whole)
         plain = (re.sub("[.,]", "", whole) if grouped else whole) + (f".{fraction}" if decimal else "")
-        if not re.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d{1,4})?|inf)", plain):
+        if not re.fullmatch(r"(?i)[-+]?((\d++\.?\d*+|\.\d+)(e[-+]?\d{1,4})?|inf)", plain):
             raise self.invalid(f"the {name.replace('_', ' ')} '{written}' is not a number. Write it without a unit.")
         digits, _, exponent = plain.lower().partition("e")
         return (

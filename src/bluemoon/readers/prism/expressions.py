@@ -86,6 +86,9 @@ class Translator:
             raise self._invalid(f"{_WANTED[wanted]} is needed here, but this has type {expr.type.value}.{remedy}", node)
 
     def _translate(self, node: Node) -> Nested[Expr]:
+        return self.scope.budget.descend(self._operation(node), lambda: self.context.position(node))
+
+    def _operation(self, node: Node) -> Nested[Expr]:
         parts = node.children
         match node.data:
             case "number":

@@ -12,6 +12,7 @@ from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.model.initial import check_start, single_state
 from bluemoon.model.laws import samples_in
 from bluemoon.model.prologue import with_prologue
+from bluemoon.readers import limits
 from bluemoon.readers.prism.expressions import Translator
 from bluemoon.readers.prism.parser import Excerpt, Node
 from bluemoon.readers.prism.scope import Context, Scope
@@ -40,6 +41,7 @@ class ModelBuilder:
         self._clocks: list[Variable] = []
         self._draws: list[Assignment] = []
         self._owners: dict[str, str | None] = {}
+        self._owned: dict[str | None, list[str]] = {}
 
     def build(self) -> Model:
         for node in children(self._tree, "system"):
@@ -54,11 +56,13 @@ class ModelBuilder:
         ]
         initial = self._variables([*declarations, *local])
         automata = tuple(map(self._automaton, modules))
-        actions = dict.fromkeys(edge.action for automaton in automata for edge in automaton.edges if edge.action)
-        alphabets = [(automaton, {edge.action for edge in automaton.edges}) for automaton in automata]
+        users: dict[str, list[Automaton]] = {}
+        for automaton in automata:
+            for action in dict.fromkeys(edge.action for edge in automaton.edges if edge.action):
+                users.setdefault(action, []).append(automaton)
         synchronisations = tuple(
-            Synchronisation(tuple((automaton, action) for automaton, known in alphabets if action in known), action)
-            for action in actions
+            Synchronisation(tuple((automaton, action) for automaton in parties), action)
+            for action, parties in users.items()
         )
         return with_prologue(Model(self._kind, initial, automata, synchronisations, tuple(self._clocks)), self._draws)
 
@@ -95,15 +99,19 @@ class ModelBuilder:
             if variable not in renaming:
                 message = f"module '{name}' must rename the variable '{variable}' of '{base}'."
                 raise InvalidInputError(message, self._position(node))
+        self._scope.budget.spend(len(written[base].children), lambda: self._position(node))
         context = Context(self._plain.context.excerpt, renaming)
         return _Module(str(name), written[base], Translator(self._scope, context))
 
     def _variables(self, declarations: list[tuple[Node, str | None, Translator]]) -> dict[Variable, Expr]:
+        if len(declarations) > limits.MOST_VARIABLES:
+            raise limits.too_many_variables(self._position(declarations[limits.MOST_VARIABLES][0]))
         blocks = children(self._tree, "initial")
         for node, owner, translator in declarations:
             name = translator.context.renamed(node.children[0])
             self._scope.declare(f"'{name}'", self._position(node))
             self._owners[name] = owner
+            self._owned.setdefault(owner, []).append(name)
             if blocks and node.children[2] is not None:
                 message = "a variable cannot have its own 'init' beside 'init ... endinit'. Keep one of the two."
                 raise InvalidInputError(message, self._position(node))
@@ -152,7 +160,7 @@ class ModelBuilder:
         return replace(translator, may_sample=self._kind is Kind.STA)
 
     def _automaton(self, module: _Module) -> Automaton:
-        own = tuple(self._scope.variables[name] for name, owner in self._owners.items() if owner == module.name)
+        own = tuple(self._scope.variables[name] for name in self._owned.get(module.name, ()))
         edges = (edge for command in children(module.node, "command") for edge in self._edges(command, module))
         invariants = children(module.node, "invariant")
         for node in invariants:
@@ -166,6 +174,7 @@ class ModelBuilder:
         action = translator.context.renamed(written) if written else None
         guard = translator.expression(condition, Type.BOOL)
         branches = []
+        self._scope.budget.spend(len(outcomes), lambda: self._position(command))
         for outcome in outcomes:
             weight, update = outcome.children if outcome.data == "branch" else (None, outcome)
             if weight is not None and weight.data == "interval":

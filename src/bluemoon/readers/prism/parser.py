@@ -14,6 +14,7 @@ from lark.exceptions import UnexpectedCharacters, UnexpectedInput, UnexpectedTok
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.laws import LAWS
+from bluemoon.readers import limits
 from bluemoon.readers.text import Source
 
 FUNCTIONS = (
@@ -28,6 +29,7 @@ FUNCTIONS = (
     *(name.lower() for name in LAWS if name != "DiscreteUniform"),
 )
 _OPERATORS = {"*", "/", "^", "+", "-", "<", "<=", ">", ">=", "=", "!=", "&", "|", "=>", "<=>", "?"}
+_SYMBOL = r"\w+|\S"
 _WORDS = {"NAME": "a name", "STRING": "a name in double quotes", "PRIMED": "a variable with a prime, as in (x'=1)"}
 
 
@@ -61,8 +63,8 @@ class Excerpt:
 
     @functools.cached_property
     def _origin(self) -> tuple[int, int]:
-        before = self.source.text[: self.start]
-        return before.count("\n"), self.start - before.rfind("\n") - 1
+        text = self.source.text
+        return text.count("\n", 0, self.start), self.start - text.rfind("\n", 0, self.start) - 1
 
     def at(self, line: int, column: int) -> Position:
         lines, columns = self._origin
@@ -75,7 +77,11 @@ class Excerpt:
 
 def blank_comments(text: str) -> str:
     """The text with comments turned to spaces, so that offsets stay."""
-    return re.sub(r'("[^"\n]*")|//[^\n]*', lambda found: found[1] or " " * len(found[0]), text)
+    return re.sub(r'^((?:[^"/\n]++|"[^"\n]*+"|"|/(?!/))*+)(//.*)', _blanked, text, flags=re.M)
+
+
+def _blanked(line: re.Match[str]) -> str:
+    return line[1] + " " * len(line[2])
 
 
 def parse_model(excerpt: Excerpt) -> Node:
@@ -104,6 +110,9 @@ def _cache_file(grammar: str) -> str | bool:
 
 
 def _parse(parser: Lark, excerpt: Excerpt) -> Node:
+    if extra := limits.match_beyond(limits.MOST_SYMBOLS, _SYMBOL, blank_comments(excerpt.text)):
+        position = excerpt.source.position_at(excerpt.start + extra.start())
+        raise limits.too_large(limits.MOST_SYMBOLS, "names, numbers and signs", "Use formulas and renaming.", position)
     try:
         return parser.parse(excerpt.text)
     except UnexpectedInput as error:
@@ -130,8 +139,7 @@ def _syntax_error(parser: Lark, excerpt: Excerpt, error: UnexpectedInput) -> Inv
         message = f"write '{error.token}' once, not twice."
     elif re.search(r"->[^;]*\(\s*\w+\s*=[^?;]*$", text[max(offset - 400, 0) : offset]):
         message += " An update is written (x'=value), with the prime."
-    line = text.count("\n", 0, offset) + 1
-    return InvalidInputError(f"syntax error: {message}", excerpt.at(line, offset - text.rfind("\n", 0, offset)))
+    return InvalidInputError(f"syntax error: {message}", excerpt.source.position_at(excerpt.start + offset))
 
 
 def _expected(parser: Lark, terminals: set[str]) -> str:

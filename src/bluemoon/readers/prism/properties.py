@@ -43,6 +43,7 @@ _REFUSED = {
     r"\{[^}]*\}\s*\]|\]\s*\{": "filters in braces are",
     r"\bfilter\s*\(\s*[+&|]": "filters over many states are",
 }
+_MOST_SEARCHED = 2000  # characters, since those patterns take quadratic time
 _SINGLE_STATE_FILTERS = ("min", "max", "avg", "sum", "first", "state", "forall", "exists", "range", "print", "printall")
 
 
@@ -52,6 +53,7 @@ class PropertyBuilder:
         self._kind = kind
         self._translator = Translator(scope, Context(statement.excerpt))
         self._position = statement.excerpt.position
+        self._temporal: set[int] = set()  # the trees that hold a temporal operator
 
     def build(self) -> Property:
         node = self._unfiltered(self._parse())
@@ -64,6 +66,9 @@ class PropertyBuilder:
                 self._position(node),
             )
         _, question, path = node.children
+        for tree in path.iter_subtrees():
+            if tree.data in ("unary", "binary") or not self._temporal.isdisjoint(map(id, tree.children)):
+                self._temporal.add(id(tree))
         return Property(
             self._statement.text,
             self._position(node),
@@ -112,7 +117,7 @@ class PropertyBuilder:
         except InvalidInputError as error:
             text, start = re.sub(r'"[^"]*"', '""', self._statement.text), self._statement.excerpt.at(1, 1)
             for pattern, feature in _REFUSED.items():
-                if re.search(pattern, text):
+                if re.search(pattern, text[:_MOST_SEARCHED]):
                     raise UnsupportedError(f"{feature} not supported.", start) from None
             if "[" not in text:
                 message = "this is not a whole property. Write it as P=? [ F condition ], in single quotes in a shell."
@@ -141,10 +146,10 @@ class PropertyBuilder:
         return Claim(str(sign.children[0]), float(value))
 
     def _formula(self, node: Node, depth: int) -> Formula:
-        if not any(tree.data in ("unary", "binary") for tree in node.iter_subtrees()):
+        if id(node) not in self._temporal:
             return self._translator.expression(node, Type.BOOL)
         if depth + len(node.children) > MOST_NESTING:
-            message = f"path formulas nested more than {MOST_NESTING} deep are not supported."
+            message = f"path formulas nested more than {MOST_NESTING} deep are not supported. Ask for the parts."
             raise UnsupportedError(message, self._position(node))
         if node.data in ("unary", "binary"):
             *left, sign, bound, right = node.children

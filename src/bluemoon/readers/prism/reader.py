@@ -15,7 +15,7 @@ from bluemoon.readers.prism.parser import Excerpt, Node, blank_comments, parse_m
 from bluemoon.readers.prism.scope import Context, Scope
 from bluemoon.readers.text import Source
 
-_OTHER_KINDS = re.compile(r"^\s*(pomdp|popta|smg|csg|tptg|lts|ma|ctmdp|idtmc|imdp|ipomdp)\b(?!\s*[:'=])", re.M)
+_OTHER_KINDS = re.compile(r"^\s*+(pomdp|popta|smg|csg|tptg|lts|ma|ctmdp|idtmc|imdp|ipomdp)\b(?!\s*[:'=])", re.M)
 
 
 class PrismFile:

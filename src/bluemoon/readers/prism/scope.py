@@ -11,6 +11,7 @@ from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.expression import Expr, Variable
 from bluemoon.model.properties import Reward
 from bluemoon.readers.constants import Constants
+from bluemoon.readers.nesting import Budget
 from bluemoon.readers.prism.parser import Excerpt, Node
 
 
@@ -61,6 +62,7 @@ class Scope:
         self.built_in_labels: dict[str, Callable[[], Expr]] = {}
         self.resolved: dict[tuple[Definition, int], Expr] = {}
         self.resolving: set[Definition] = set()
+        self.budget = Budget()
         self._declared: dict[str, Position] = {}
 
     def declare(self, name: str, position: Position) -> None:

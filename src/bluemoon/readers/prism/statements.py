@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from bluemoon.errors import Position
+from bluemoon.readers import limits
 from bluemoon.readers.prism.parser import Excerpt, blank_comments
 from bluemoon.readers.text import Source
 
-_MARKS = re.compile(r'"[^"\n]*"|[][(){};\n]')
+_MARKS = re.compile(r'"[^"\n]*"|[][(){};]|\n\s*')
 _DEFINITION = re.compile(r"(const|formula|label|rate|prob)\s+[\w\"]")
 _NAMED = re.compile(r'"([^"\n]*)"\s*:\s*')
 _HEADING = re.compile(r'\n[ \t]*("[^"\n]*"\s*:\s*[PRSf]|(const|formula|label)\s)')
@@ -32,15 +34,19 @@ class Statement:
 
 def split_statements(source: Source) -> list[Statement]:
     """A statement ends at a semicolon or, as older files have it, at the end of a line that completes it."""
+    if len(source.text) > limits.MOST_PROPERTY_CHARACTERS:
+        most = limits.MOST_PROPERTY_CHARACTERS
+        raise limits.too_large(most, "characters of properties", "Split the file.", Position(source.name))
     text = blank_comments(source.text)
     ends, depth, last = [], 0, ""
     for mark in _MARKS.finditer(text):
-        symbol, at = mark[0], mark.start()
+        symbol, at = mark[0][0], mark.start()
+        line = at + mark[0].rfind("\n")  # the next that is not blank
         if symbol == "\n":
             last = text[text.rfind("\n", 0, at) + 1 : at].rstrip()[-1:] or last
         depth += (symbol in "[({") - (symbol in "])}")
         complete = symbol == "\n" and last not in "-+*/&|=<>?:^,([{" and not _CONTINUATION.match(text, at)
-        next_begins = symbol == "\n" and (_HEADING.match(text, at) or (complete and _OPERATOR.match(text, at)))
+        next_begins = symbol == "\n" and (_HEADING.match(text, line) or (complete and _OPERATOR.match(text, line)))
         if symbol == ";" or next_begins or (complete and depth <= 0):
             ends.append(at)
             depth, last = 0, ""
@@ -50,4 +56,7 @@ def split_statements(source: Source) -> list[Statement]:
             named = _NAMED.match(body)
             first = end - len(body) + (named.end() if named else 0)
             statements.append(Statement(named[1] if named else None, Excerpt(source, first, end)))
+    if len(statements) > limits.MOST_STATEMENTS:
+        position = statements[limits.MOST_STATEMENTS].excerpt.at(1, 1)
+        raise limits.too_large(limits.MOST_STATEMENTS, "properties and definitions", "Split the file.", position)
     return statements
