@@ -40,7 +40,7 @@ def coverage_rows(seeds: int) -> Iterator[list[str]]:
     for name, (_, _, exact) in PROBLEMS.items():
         results = ours(name, seeds)
         share, calls = np.mean([covers(each, exact) for each in results]), [each.calls for each in results]
-        shares += [share] * (exact < 1)  # a certain event is always covered, and would flatter the pool
+        shares += [share] if exact < 1 else []  # a certain event is always covered, and would flatter the pool
         ratio = np.mean(np.array([each.estimate for each in results])) / exact
         yield [name, f"{exact:.3g}", f"{ratio:.3f}", f"{share:.1%}", f"{np.median(calls):,.0f}", f"{max(calls):,}"]
     pooled = float(np.mean(shares))
