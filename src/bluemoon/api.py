@@ -66,6 +66,8 @@ def reach_probability(
     nearer to the target. The functions are called from one thread unless `workers` is given.
     """
     from bluemoon.run.answer import answer, blank_result
+    from bluemoon.run.checkpoint import checkpointed
+    from bluemoon.run.fingerprints import outline
     from bluemoon.stats.estimate import Aim
     from bluemoon.systems.simulator import Simulation
 
@@ -73,11 +75,12 @@ def reach_probability(
     checked.allow("a simulator", ("auto", "monte-carlo", *SPLITTING_METHODS), "levels")
     if max_steps is not None:
         check_whole("max_steps", max_steps, 0, math.inf)
-    problem, aim = (
-        Simulation(simulator, target, importance, avoid, max_steps),
-        Aim(checked.rel_error, checked.confidence),
-    )
-    return _unless_interrupted(answer(problem, checked, aim, blank_result("P(reach the target)", checked)))
+    problem = Simulation(simulator, target, importance, avoid, max_steps)
+    parts = simulator.initial, simulator.step, target, importance, avoid
+    question = [*map(outline, parts), problem.first_steps()] if checked.checkpoint else []
+    with checkpointed(checked, "simulator", max_steps, *question) as checked:
+        aim, blank = Aim(checked.rel_error, checked.confidence), blank_result("P(reach the target)", checked)
+        return _unless_interrupted(answer(problem, checked, aim, blank))
 
 
 def failure_probability(
@@ -99,9 +102,9 @@ def failure_probability(
     from bluemoon.systems.functions.calls import Response
     from bluemoon.systems.functions.inputs import Inputs
 
-    checked, laws = Options.of(**{"workers": 1} | options), Inputs(inputs, correlation)
-    response = Response(counted(limit_state, laws, vectorized, max_calls, checked), laws, is_limit_state=True)
-    return _unless_interrupted(answer_function(response, checked))
+    given, laws = Options.of(**{"workers": 1} | options), Inputs(inputs, correlation)
+    with counted(limit_state, laws, vectorized, max_calls, given) as (function, checked):
+        return _unless_interrupted(answer_function(Response(function, laws, is_limit_state=True), checked))
 
 
 def expectation_bounds(

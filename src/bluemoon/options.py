@@ -43,15 +43,26 @@ class Options:
     time_limit: float = 300.0
     seed: int = field(default_factory=lambda: secrets.randbelow(10**9))
     workers: int = field(default_factory=_all_cores)
+    cluster: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    trace: bool = False
+    # These two are not for users to give.
+    is_seeded: bool = False
+    store: Any = None  # the checkpoint, once it is open
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [option.name for option in fields(cls) if option.name not in ("is_seeded", "store")]
 
     @classmethod
     def of(cls, **given: Any) -> Options:
         """From keywords, of which None stands for the default."""
-        known = [option.name for option in fields(cls)]
+        known = cls.names()
         for name in given:
             if name not in known:
                 raise InvalidInputError(f"there is no option '{name}'.{suggestion(name, known)}")
         plain = {name: value.item() if hasattr(value, "item") else value for name, value in given.items()}
+        plain["is_seeded"] = given.get("seed") is not None
         return cls(**{name: value for name, value in plain.items() if value is not None})
 
     def __post_init__(self) -> None:
@@ -68,6 +79,8 @@ class Options:
             check_between("time-limit", self.time_limit, 0, math.inf, "300 for five minutes")
         check_whole("seed", self.seed, 0, math.inf)
         check_whole("workers", self.workers, 1, _MOST_WORKERS)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InvalidInputError("checkpoint is the path of a file.")
         if self.importance is not None and self.compose is not None:
             raise InvalidInputError("--compose shapes the derived importance, which --importance replaces. Give one.")
         method = self.implied_method
@@ -95,6 +108,8 @@ class Options:
     def allow(self, user: str, methods: Sequence[str], *tuning: str) -> None:
         """Refuses other methods, and other tuning options than those named."""
         self.refuse(user, *(name for name in TUNING if name not in tuning))
+        if self.trace and "trace" not in tuning:
+            raise InvalidInputError(f"{user} cannot use trace, which shows the paths of a PRISM or JANI model.")
         if self.method not in methods:
             raise InvalidInputError(f"{user} cannot use the method '{self.method}'. Use one of: {', '.join(methods)}.")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import enum
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -37,6 +37,9 @@ class Switch:
     def __init__(self) -> None:
         self.cell = ctypes.c_int32(0)
         self.dependants: list[Callable[[], None]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Switch, ()  # on another machine it is never thrown, and work there is kept short instead
 
     def throw(self) -> None:
         self.cell.value = 1
@@ -212,10 +215,15 @@ class Ranged(Protocol):
 
 
 class Workers(Protocol):
-    count: int
+    """Results come in order, and must not depend on where they are computed."""
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """The results, in order. They must not depend on where they are computed."""
+    @property
+    def count(self) -> int: ...
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
+
+    def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any]:
+        """For endless items. It works ahead, until it is closed."""
 
 
 class Problem(Protocol):

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 INTERRUPTED = "Interrupted: this is what was known at that moment."
 
@@ -30,6 +33,7 @@ class Result:
     seed: int
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    trace: dict[str, Any] | None = None
     error: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -37,6 +41,12 @@ class Result:
         from bluemoon.report.data import result_data
 
         return result_data(self)
+
+    def plot(self) -> Figure:
+        """The figures of the report, as one Matplotlib figure."""
+        from bluemoon.report.figures import plot
+
+        return plot(self)
 
     def __repr__(self) -> str:
         from bluemoon.report.terminal import describe
@@ -84,14 +94,37 @@ class Bounds:
 
         return bounds_data(self)
 
+    def plot(self) -> Figure:
+        """The answer against each parameter, as a Matplotlib figure."""
+        from bluemoon.report.figures import plot
+
+        return plot(self)
+
     def __repr__(self) -> str:
         from bluemoon.report.terminal import describe_bounds
 
         return describe_bounds(self)
 
 
+@dataclass(frozen=True)
+class Topology:
+    """What a drawing of a network needs."""
+
+    nodes: Sequence[str]
+    arcs: Sequence[tuple[str, str]]
+    causes: Sequence[tuple[str, Sequence[int]]]  # each one's name, and the arcs that it takes down
+
+
 class Results(list[Any]):
     """Several answers: flows with the worst first, and all else in the order asked."""
+
+    _topology: Topology | None = None
+
+    def plot(self) -> Figure:
+        """The sweep, the network or the answers side by side, as a Matplotlib figure."""
+        from bluemoon.report.figures import plot
+
+        return plot(self)
 
     def __repr__(self) -> str:
         if self and all(isinstance(result, FlowResult) for result in results_in(self)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +16,11 @@ from bluemoon.errors import BluemoonError, UnsupportedError
 from bluemoon.model.automata import Kind
 from bluemoon.model.properties import Claim
 from bluemoon.options import METHODS, TUNING, Options
-from bluemoon.readers.constants import combinations
+from bluemoon.readers.constants import combinations, split_ranges
 from bluemoon.readers.study import Instance, Listed, Study
 from bluemoon.results import INTERRUPTED, Result
 from bluemoon.run.answer import Progress, answer, blank_result
+from bluemoon.run.checkpoint import checkpointed
 from bluemoon.stats.estimate import Aim
 
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -32,14 +34,25 @@ class Checker:
     """If `keep_going`, a property that cannot be answered becomes a result that says so, instead of an exception."""
 
     def __init__(self, study: Study, options: Options, keep_going: bool, progress: Progress | None = None) -> None:
-        options.allow("a model", METHODS, *TUNING)
+        options.allow("a model", METHODS, *TUNING, "trace")
         self._study = study
         self._options = options
         self._keep_going = keep_going
         self._progress = progress
 
     def results(self, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[Result]:
-        chosen, interrupted = self._study.select(properties), False
+        with self._checkpointed("check", properties, constants):
+            yield from self._results(self._study.select(properties), constants)
+
+    @contextmanager
+    def _checkpointed(self, command: str, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[None]:
+        (ranges, fixed), texts = split_ranges(constants), [each.text for each in self._study.select(properties)]
+        points = combinations(fixed if command == "bounds" else constants)
+        with checkpointed(self._options, command, self._study.texts, texts, points, ranges) as self._options:
+            yield
+
+    def _results(self, chosen: Sequence[Listed], constants: Mapping[str, Any]) -> Iterator[Result]:
+        interrupted = False
         for point in combinations(constants):
             instance = self._study.instantiate(point)
             blanks = self._blanks(instance, chosen, point)
@@ -67,7 +80,8 @@ class Checker:
     def _in_turn(self, instance: Instance, chosen: Sequence[Listed], blanks: list[Result]) -> Iterator[Result]:
         for listed, blank in zip(chosen, blanks, strict=True):
             try:
-                result = self._answer(instance, self._question(instance, listed), blank, self._options)
+                question = self._question(instance, listed)
+                result = self._traced(self._answer(instance, question, blank, self._options), question)
             except BluemoonError as error:
                 result = self._refused(blank, error)
             yield result
@@ -88,8 +102,15 @@ class Checker:
             asked, own = list(questions.values()), [blanks[place] for place in questions]
             found = answer_together(asked, own, self._options, self._progress, _clock_without_compiling)
             for (place, question), result in zip(questions.items(), found, strict=True):
-                results[place] = _judged(result, question.property.claim)
+                results[place] = self._traced(_judged(result, question.property.claim), question)
         yield from results
+
+    def _traced(self, result: Result, question: Question) -> Result:
+        if not self._options.trace:
+            return result
+        from bluemoon.checking.tracing import traced
+
+        return traced(result, question, self._options)
 
     def _question(self, instance: Instance, listed: Listed) -> Question:
         property, method = instance.property(listed), self._options.implied_method

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from bluemoon.errors import InvalidInputError
 from bluemoon.model.network import Network
 from bluemoon.options import Options
 from bluemoon.readers.network.assembly import Settings, read_network
-from bluemoon.results import EventResult, FlowResult, Result, Results
+from bluemoon.results import EventResult, FlowResult, Result, Results, Topology
 from bluemoon.run.answer import Progress, blank_result, filled, supervised
+from bluemoon.run.checkpoint import checkpointed
 from bluemoon.run.control import Control
 from bluemoon.run.driver import job_for
+from bluemoon.run.fingerprints import outline
 from bluemoon.run.many import ManyEstimation, Questions
 from bluemoon.run.workers import workers_for
 from bluemoon.systems.causes.events import CauseEvents
@@ -41,7 +43,7 @@ def answer_events(
     options.allow("this problem", ("auto", "mixture"), "objective")
     control = Control(options.time_limit)
     job = job_for(options.seed, (0,), control.switch())
-    events = CauseEvents(Oracle(system, workers_for(options)), job)
+    events = CauseEvents(Oracle(system, workers_for(options, job.switch, system.name)), job)
     questions = questions_for(len(events.usually))
     estimation = ManyEstimation(events, questions, options, job)
 
@@ -95,7 +97,8 @@ def answer_oracle(
         )
 
     system = System(chances, UserOracle(oracle, vectorized), _VECTOR_COST if vectorized else _SCALAR_COST)
-    return Results(answer_events(system, range(len(chances)), questions_for, options))
+    with checkpointed(options, "events", outline(oracle), chances) as options:
+        return Results(answer_events(system, range(len(chances)), questions_for, options))
 
 
 def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
@@ -111,12 +114,18 @@ def network_results(
     network: Network, questions: Questions, options: Options, progress: Progress | None = None
 ) -> Results:
     """The worst flow first."""
-    if any(cause.probability < cause.highest for cause in network.causes):
-        from bluemoon.checking.network_bounds import answer_network_bounds
+    parts = [[astuple(part) for part in each] for each in (network.arcs, network.causes, network.flows)]
+    with checkpointed(options, "network", network.nodes, parts) as options:
+        if any(cause.probability < cause.highest for cause in network.causes):
+            from bluemoon.checking.network_bounds import answer_network_bounds
 
-        return answer_network_bounds(network, questions, options)
-    results = answer_network(network, questions, options, range(len(network.flows)), progress)
-    return Results(sorted(results, key=lambda result: -(result.estimate or 0.0)))
+            results = answer_network_bounds(network, questions, options)
+        else:
+            flows = answer_network(network, questions, options, range(len(network.flows)), progress)
+            results = Results(sorted(flows, key=lambda result: -(result.estimate or 0.0)))
+    arcs = [(network.nodes[arc.source], network.nodes[arc.target]) for arc in network.arcs]
+    results._topology = Topology(network.nodes, arcs, [(cause.name, cause.arcs) for cause in network.causes])
+    return results
 
 
 def answer_network(

@@ -66,15 +66,17 @@ class FunctionBounds:
         self._options = Options.of(**{"workers": 1} | {k: v for k, v in keywords.items() if k not in own})
         self._space = Space.of(parameters)
         self._family = InputFamily(inputs, settings.correlation, self._space.values)
+        question = is_limit_state, repr(self._space.axes), repr(replace(settings, correlation=None, max_calls=None))
         laws = self._family(self._space.centre)
-        self._function = counted(function, laws, settings.vectorized, settings.max_calls, self._options)
+        self._counted = counted(function, laws, settings.vectorized, settings.max_calls, self._options, *question)
         self._is_limit_state = is_limit_state
         self._start = [] if settings.start is None else [self._space.point(settings.start)]
         lists = parameters.items() if isinstance(parameters, dict) else ()
         self._notes = [_TWO_VALUES.format(name) for name, given in lists if isinstance(given, list) and len(given) == 2]
 
     def answer(self) -> Bounds:
-        sides = self._pooled() if self._settings.estimator == "pooled" else self._published()
+        with self._counted as (self._function, self._options):
+            sides = self._pooled() if self._settings.estimator == "pooled" else self._published()
         lower, upper = (replace(side, warnings=self._notes + side.warnings) for side in sides)
         return Bounds(lower=lower, upper=upper, calls=self._function.calls)
 

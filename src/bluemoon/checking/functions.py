@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from bluemoon.options import Options, check_whole
 from bluemoon.results import FunctionResult, Result
 from bluemoon.run.answer import blank_result, filled, supervised
+from bluemoon.run.checkpoint import checkpointed
 from bluemoon.run.control import Control
 from bluemoon.run.driver import job_for
+from bluemoon.run.fingerprints import outline
 from bluemoon.run.frugal import FrugalEstimation
 from bluemoon.run.workers import workers_for
 from bluemoon.stats.estimate import Aim
@@ -21,14 +28,19 @@ from bluemoon.systems.functions.inputs import Inputs
 _OUT_OF_CALLS = "The run stopped at max_calls."
 
 
+@contextmanager
 def counted(
-    function: Any, inputs: Inputs, vectorized: bool | None, max_calls: Any, options: Options
-) -> CountedFunction:
+    function: Any, inputs: Inputs, vectorized: bool | None, max_calls: Any, options: Options, *question: Any
+) -> Iterator[tuple[CountedFunction, Options]]:
+    """`question` is what else a checkpoint must agree in. The options come back with its seed."""
     options.allow("a function of random inputs", ("auto", "monte-carlo", "cross-entropy", "subset"))
     if max_calls is not None:
         max_calls = int(max_calls) if isinstance(max_calls, float) and max_calls.is_integer() else max_calls
         check_whole("max_calls", max_calls, 10, math.inf)
-    return CountedFunction(function, inputs.names, vectorized, workers_for(options), max_calls)
+    quantiles = inputs.from_normal(np.outer([-2.0, 0.5, 3.0], np.ones(len(inputs.names)))).astype(np.float32)
+    with checkpointed(options, "function", outline(function), inputs.names, quantiles, *question) as opened:
+        workers = functools.partial(workers_for, opened, journal="")
+        yield CountedFunction(function, inputs.names, vectorized, workers, max_calls), opened
 
 
 def with_calls(result: Result, function: CountedFunction, calls: int) -> FunctionResult:

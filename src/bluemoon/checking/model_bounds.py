@@ -13,15 +13,13 @@ from bluemoon.checking.check import Checker
 from bluemoon.checking.problem import ModelProblem
 from bluemoon.engine.question import Question
 from bluemoon.engine.tilted.family import TiltedPaths
-from bluemoon.engine.tilted.likelihood import Likelihood
+from bluemoon.engine.tilted.likelihood import Likelihood, can_be_reweighted
 from bluemoon.errors import BluemoonError, InvalidInputError, UnsupportedError
 from bluemoon.methods.bounds.search import LOWER, UPPER
 from bluemoon.methods.bounds.space import Range, Space
 from bluemoon.methods.cross_entropy import CrossEntropy
 from bluemoon.methods.pool import Pool, thinned
-from bluemoon.model.automata import Kind
 from bluemoon.model.dials import Dial, refuse_dials, refuse_dials_in_structure
-from bluemoon.model.properties import untils_in
 from bluemoon.options import Options
 from bluemoon.protocols import Array, Job, KnownAnswer, Point, Probe
 from bluemoon.readers.constants import combinations, split_ranges
@@ -46,7 +44,7 @@ class _RangedModel:
         self._question, self._dials, self._space, self._options = question, dials, space, options
         self._family: TiltedPaths | None = None
         self._tilts: dict[Point, Any] = {}
-        self._is_tuned = not _can_be_reweighted(question)
+        self._is_tuned = not can_be_reweighted(question)
 
     def turn_to(self, point: Point) -> None:
         for dial, value in zip(self._dials, self._space.values(point).values(), strict=True):
@@ -116,16 +114,12 @@ class _RangedModel:
         return Probe((point, count), np.full(count, -math.log(max(count, 1))), np.full(count, value))
 
 
-def _can_be_reweighted(question: Question) -> bool:
-    kind, bounds = question.model.kind, [b for until in untils_in(question.property.formula) for b in until.bounds]
-    if question.property.expectation or question.sites or any(bound.reward for bound in bounds):
-        return False
-    waits_are_known = question.watch.time_scale > 0 or all(bound.unit != "time" for bound in bounds)
-    return kind.counts_steps or (kind is Kind.CTMC and waits_are_known)
-
-
 class BoundsChecker(Checker):
     def bounds(self, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[Bounds]:
+        with self._checkpointed("bounds", properties, constants):
+            yield from self._bounds(properties, constants)
+
+    def _bounds(self, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[Bounds]:
         if self._options.implied_method == "mixture":
             raise InvalidInputError("bounds cannot use --method mixture. Leave it out, or choose another method.")
         ranges, fixed = split_ranges(constants)
@@ -158,6 +152,8 @@ class BoundsChecker(Checker):
         optima = bounding.optima(ranged, space)
         for left, side in ((2, LOWER), (1, UPPER)):
             ranged.turn_to(point := optima[side].point)
-            result = self._answer(instance, question, blank, bounding.fresh_options(left))
+            result = self._answer(
+                instance, question, replace(blank, at=space.values(point) | {"": side}), bounding.fresh_options(left)
+            )
             results.append(bounding.bound(result, optima[side], side, space.values(point), limits))
         return results

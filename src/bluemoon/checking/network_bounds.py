@@ -18,7 +18,7 @@ from bluemoon.methods.bounds.space import Choice, Space
 from bluemoon.methods.bounds.surface import Surface
 from bluemoon.model.network import Network
 from bluemoon.options import Options
-from bluemoon.protocols import Array, Job, Point, Probe
+from bluemoon.protocols import Array, Job, Point, Probe, Workers
 from bluemoon.results import Bounds, Results
 from bluemoon.run.bounding import Bounding
 from bluemoon.run.many import Questions
@@ -33,10 +33,10 @@ _SAMPLES_A_FLOW, _FEWEST_SAMPLES, _AT_ONCE = 150, 4096, 4096
 class _Corners:
     """One probe of a corner serves all flows."""
 
-    def __init__(self, network: Network, options: Options) -> None:
+    def __init__(self, network: Network, workers: Workers) -> None:
         self._ends = np.array([(cause.probability, cause.highest) for cause in network.causes])
         self.ranged = np.flatnonzero(self._ends[:, 0] < self._ends[:, 1])
-        self._system, self._workers = Traffic(network).system(), workers_for(options)
+        self._system, self._workers = Traffic(network).system(), workers
         self._drawn: dict[tuple[Point, float], tuple[Array, Array, Array]] = {}
         self._events: dict[Point, CauseEvents] = {}
 
@@ -80,7 +80,8 @@ class _RangedFlow:
 
 def answer_network_bounds(network: Network, questions: Questions, options: Options) -> Results:
     options.allow("a network", ("auto", "mixture"), "objective")
-    corners, bounding, count = _Corners(network, options), Bounding(options), len(network.flows)
+    bounding, count = Bounding(options), len(network.flows)
+    corners = _Corners(network, workers_for(options, bounding.job.switch, "corners"))
     causes = [network.causes[number] for number in corners.ranged]
     space = Space({f"{number}": Choice([c.probability, c.highest]) for number, c in enumerate(causes)})
     ends = [space.nearest([end] * len(causes)) for end in (0, 1)]

@@ -48,6 +48,11 @@ class ModelProblem:
         importance = self._importance(job)
         return TiltedPaths(self._question, importance, self._step_limit)
 
+    def whole_paths(self, job: Job) -> TiltedPaths:
+        """A family whose paths go on to the event, even once it has become inevitable."""
+        question = self._question
+        return TiltedPaths(question, self._importance(job), self._step_limit)
+
     def log_floor(self) -> float:
         return -math.inf if self._solved is None else self._solved.log_floor
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +45,16 @@ def parse_command(words: Sequence[str]) -> argparse.Namespace:
         _add_model(parser)
         _add_tuning(parser)
     _add_common(parser)
+    if top.command == "check":
+        parser.add_argument("--trace", action="store_true", help="show typical paths to the event")
     return parser.parse_intermixed_args(words[1:], top)
 
 
 def options_of(arguments: argparse.Namespace) -> Options:
-    given: dict[str, Any] = vars(arguments)
-    return Options.of(**{option.name: given.get(option.name) for option in fields(Options)})
+    given: dict[str, Any] = dict(vars(arguments))
+    if "trace" in given:
+        given["trace"] |= arguments.report is not None
+    return Options.of(**{name: given.get(name) for name in Options.names()})
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -104,6 +107,9 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="per question; then report what is known (default: 300)")
     add("--seed", type=int, metavar="N", help="one seed gives one answer (default: fresh, and printed)")
     add("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    add("--cluster", metavar="ADDRESS", help="of a Dask scheduler, to sample on its workers")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep progress there, and go on from it")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the results as JSON")
     add("--csv", type=Path, metavar="FILE", help="also write the results as a table")
+    add("--report", type=Path, metavar="FILE", help="also write an HTML page that explains them")

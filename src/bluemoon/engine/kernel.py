@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,14 +54,26 @@ class Kernel:
         self.operations = sum(1 for node in postorder(program.step.values()) if node.args)
         self.columns: dict[Variable, int] = {column: index for index, column in enumerate(program.start)}
         builder = LoopBuilder(program, lanes or _lanes_for(self.operations))
-        self._run = jit.load(builder.text(), "run", tuple(ARGUMENTS.values()))
+        self._text = builder.text()
         self._tables = [np.ascontiguousarray(table.values) for table in builder.tables]
-        self._table_addresses = np.array([table.ctypes.data for table in self._tables], dtype=np.uint64)
+        self._load()
         self._summary = program.summary
         self._step_cost = (
             sum(_DEAR.get(node.op, bool(node.args)) for node in postorder(program.step.values())) * _OPERATION_COST
         )
         self._on_fault = on_fault
+
+    def _load(self) -> None:
+        self._run = jit.load(self._text, "run", tuple(ARGUMENTS.values()))
+        self._table_addresses = np.array([table.ctypes.data for table in self._tables], dtype=np.uint64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It travels as IR, and each machine compiles that for its own CPU."""
+        return {name: value for name, value in vars(self).items() if name != "_run"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._load()
 
     def advance(self, rows: Array, parameters: Array, job: Job) -> None:
         """Go on from these rows, in place."""

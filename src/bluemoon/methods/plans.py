@@ -77,7 +77,7 @@ class Planner:
             sampler = FixedEffort.tune(self._process, ladder.levels(), weighted=self._options.levels != "sequential")
         else:
             sampler = FixedSuccess.tune(self._process, ladder.levels())
-        facts = {"levels": len(ladder.levels().factors)}
+        facts = {"levels": len(factors := ladder.levels().factors), "level_factors": factors.tolist()}
         return Plan(method, sampler, replace(self._background(), dominates=True), facts)
 
     def cross_entropy(self, allowance: float) -> Plan | None:

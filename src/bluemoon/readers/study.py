@@ -74,8 +74,10 @@ def _model_file(source: Source) -> _ModelFile:
 class Study:
     def __init__(self, model: str | PathLike[str], properties: str | PathLike[str] | None = None) -> None:
         self._name = str(model)
-        self._file = _model_file(read_source(model))
-        statements = split_statements(read_source(properties)) if properties is not None else []
+        sources = [read_source(file) for file in (model, properties) if file is not None]
+        self.texts = [source.text for source in sources]
+        self._file = _model_file(sources[0])
+        statements = split_statements(sources[1]) if properties is not None else []
         self._definitions = [(parse_statement(s.excerpt), s.excerpt) for s in statements if s.is_definition]
         self._listed: Sequence[Listed] = [s for s in statements if not s.is_definition] or self._file.properties
 

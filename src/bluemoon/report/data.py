@@ -13,8 +13,8 @@ from typing import Any
 from bluemoon.results import Bounds, Result
 
 FORMAT = 1
-_ONLY_WHEN_SET = ("name", "at", "verdict", "error")
-_NOT_PLAIN = ("interval", "at")
+_ONLY_WHEN_SET = ("name", "at", "verdict", "trace", "error")
+_NOT_PLAIN = ("interval", "at", "trace")
 
 
 def result_data(result: Result) -> dict[str, Any]:

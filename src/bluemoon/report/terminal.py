@@ -6,6 +6,7 @@ import math
 import textwrap
 from dataclasses import replace
 
+from bluemoon.report.paths import describe_trace
 from bluemoon.results import Bounds, FunctionResult, Result
 
 WIDTH = 100
@@ -34,7 +35,8 @@ def describe(result: Result) -> str:
             choice = f"chosen because {result.diagnostics['choice']}"
             lines.append(textwrap.fill(choice, WIDTH, initial_indent="  ", subsequent_indent="    "))
     notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
-    return "\n".join([*lines, *map(_note, [*notes, *result.warnings])])
+    paths = map(printable, describe_trace(result.trace)) if result.trace else ()
+    return "\n".join([*lines, *map(_note, [*notes, *result.warnings]), *paths])
 
 
 def describe_bounds(bounds: Bounds) -> str:

@@ -11,6 +11,7 @@ from bluemoon.protocols import Problem
 from bluemoon.results import INTERRUPTED, Result
 from bluemoon.run.control import Control
 from bluemoon.run.estimation import Estimation
+from bluemoon.run.resuming import Record
 from bluemoon.stats.estimate import Aim, Estimate
 
 Progress = Callable[[Result], None]
@@ -68,12 +69,17 @@ def answer(
     progress: Progress | None = None,
     clock: Callable[[], float] = time.perf_counter,
 ) -> Result:
-    control = Control(options.time_limit)
-    estimation = Estimation(problem, options, aim, control)
+    control, record = Control(options.time_limit), options.store and Record(options.store, blank, aim)
+    if record and (stored := record.result()):
+        return stored
+    estimation = Estimation(problem, options, aim, control, record)
 
     def so_far(seconds: float) -> list[Result]:
         return [
             replace(filled(blank, *estimation.known()), runs=estimation.runs, steps=estimation.steps, seconds=seconds)
         ]
 
-    return supervised(control, estimation.run, so_far, progress, clock)[0]
+    (result,) = supervised(control, estimation.run, so_far, progress, clock)
+    if record and not control.interrupted:
+        record.finish(result)
+    return result

@@ -14,7 +14,9 @@ from bluemoon.options import Options
 from bluemoon.protocols import KnownAnswer, Problem
 from bluemoon.run.control import Control
 from bluemoon.run.driver import batches, job_for
+from bluemoon.run.resuming import Position, Record
 from bluemoon.stats.binomial import Counts
+from bluemoon.stats.convergence import convergence_facts, note_convergence
 from bluemoon.stats.estimate import Aim, Estimate, Tally
 from bluemoon.stats.mean import Mean
 from bluemoon.stats.weighted import WeightedMean
@@ -23,7 +25,11 @@ _PILOT_WORK = 0.008  # nominal seconds
 
 
 class Estimation:
-    def __init__(self, problem: Problem, options: Options, aim: Aim, control: Control) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, aim: Aim, control: Control, record: Record | None = None
+    ) -> None:
+        self._record = record
+        self._convergence: dict[Tally, list[list[float]]] = {}
         self._problem = problem
         self._options = options
         self._aim = aim
@@ -57,7 +63,7 @@ class Estimation:
         if self._proved is not None:
             return "analysis", self._proved
         with self._lock:
-            found = [(plan.method, _annotated(tally.estimate(), plan)) for plan, tally in reversed(self._tallies)]
+            found = [(plan.method, self._annotated(tally, plan)) for plan, tally in reversed(self._tallies)]
         found += [
             (plan.method, tally.estimate("it comes from a run that was set aside"))
             for plan, tally in self._set_aside[::-1]
@@ -91,29 +97,38 @@ class Estimation:
 
     def _sample(self, plan: Plan, tally: Tally) -> bool | None:
         """As `_attempt`, or None if the plan ran out of patience."""
-        options, can_look_further, work = self._options, True, 0.0
+        record, stream, can_look_further = self._record, next(self._streams), True
+        sampler = [plan.method, plan.sampler.batch_size, self._tuning.runs, self._tuning.steps]
+        position = record.resume(stream, sampler, tally) if record else Position(stream)
         self._tallies.append((plan, tally))
-        stream, switch = next(self._streams), self._control.switch()
-        with closing(batches(plan.sampler, options.seed, stream, options.workers, switch)) as drawn:
+        self._convergence[tally] = position.convergence
+        runs, steps, switch = self._runs, self._steps, self._control.switch()
+        self._runs, self._steps = runs + position.runs, steps + position.steps
+        with closing(batches(plan.sampler, self._options, position.stream, position.batches, switch)) as drawn:
             for samples, job in drawn:
+                if record:
+                    record.note(stream, sampler, tally, position)
                 with self._lock:
                     tally.add(samples)
-                self._runs += job.runs
-                self._steps += job.steps
-                work += job.work
+                    note_convergence(position.convergence, tally)
+                position.advance(job)
+                self._runs, self._steps = runs + position.runs, steps + position.steps
                 if tally.is_done():
                     return True
                 if can_look_further and tally.is_blocked():
                     if self._problem.look_further(self._tuning):
-                        return False
+                        break
                     can_look_further = False
-                if work > plan.patience:
+                if position.work > plan.patience:
                     break
-        return None
+        if record:
+            record.abandon(stream)
+        return False if can_look_further and tally.is_blocked() else None
 
-
-def _annotated(estimate: Estimate, plan: Plan) -> Estimate:
-    return replace(estimate, warnings=estimate.warnings + plan.warnings, diagnostics=estimate.diagnostics | plan.facts)
+    def _annotated(self, tally: Tally, plan: Plan) -> Estimate:
+        found = tally.estimate()
+        facts = plan.facts | convergence_facts(self._convergence.get(tally, []), tally.count, found)
+        return replace(found, warnings=found.warnings + plan.warnings, diagnostics=found.diagnostics | facts)
 
 
 def _vagueness(estimate: Estimate) -> tuple[bool, bool, float, float]:

@@ -15,6 +15,7 @@ from bluemoon.methods.normal.scouting import scout
 from bluemoon.methods.normal.subset import Descent, SubsetSampler, descend
 from bluemoon.protocols import Job, NormalFunction, Sampler, Samples
 from bluemoon.stats.binomial import Counts, FixedHits, hits_for
+from bluemoon.stats.convergence import convergence_facts, note_convergence
 from bluemoon.stats.estimate import Aim, Estimate, Tally
 from bluemoon.stats.mean import Mean
 from bluemoon.stats.weighted import Background, WeightedMean
@@ -48,13 +49,15 @@ class FrugalEstimation:
         self._descent: Descent | None = None
         self._learner: CrossEntropy | None = None
         self._is_complete = True
+        self._convergence: dict[Tally, list[list[float]]] = {}
         self._runs: list[tuple[str, Tally, dict[str, Any], str | None]] = []
 
     def known(self) -> tuple[str, Estimate]:
         found = []
         for method, tally, facts, doubt in self._runs[::-1]:
             estimate = tally.estimate(doubt) if isinstance(tally, WeightedMean) else tally.estimate()
-            found.append((method, replace(estimate, diagnostics=estimate.diagnostics | facts)))
+            history = convergence_facts(self._convergence.get(tally, []), tally.count, estimate)
+            found.append((method, replace(estimate, diagnostics=estimate.diagnostics | facts | history)))
         found.append(("monte-carlo", (self._seen if self._costly.is_probability else Mean(self._aim)).estimate()))
         return min(
             found, key=lambda each: (not each[1].converged, not each[1].observed, each[1].high > 3 * each[1].low)
@@ -152,6 +155,7 @@ class FrugalEstimation:
         while tally.count < patience:
             size = min(max(sampler.batch_size, tally.count // 25), _LARGEST_BATCH, max(self._costly.calls_left, 1))
             tally.add(sampler.draw(int(size), self._job))
+            note_convergence(self._convergence.setdefault(tally, []), tally)
             if doubt is None and tally.is_done():
                 return True
         return False

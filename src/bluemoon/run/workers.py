@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from bluemoon.errors import UnsupportedError
 from bluemoon.options import Options
-from bluemoon.protocols import Workers
+from bluemoon.protocols import Switch, Workers
+from bluemoon.run.journal import Journal
 
 
 class Threads:
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, switch: Switch) -> None:
         self.count = count
+        self._switch = switch
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         if self.count == 1 or len(items) <= 1:
@@ -23,6 +27,28 @@ class Threads:
             finally:
                 pool.shutdown(cancel_futures=True)
 
+    def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any]:
+        with ThreadPoolExecutor(self.count, "bluemoon-worker") as pool:
+            ahead: deque[Future[Any]] = deque()
+            try:
+                for item in items:
+                    ahead.append(pool.submit(function, item))
+                    if len(ahead) >= 2 * self.count:
+                        yield ahead.popleft().result()
+            finally:
+                self._switch.throw()  # abandons the work that was started ahead
+                pool.shutdown(cancel_futures=True)
 
-def workers_for(options: Options) -> Workers:
-    return Threads(options.workers)
+
+def workers_for(options: Options, switch: Switch, journal: str | None = None) -> Workers:
+    """With a `journal` of that name, what they map is kept in the checkpoint, if there is one."""
+    workers: Workers = Threads(options.workers, switch)
+    if options.cluster is not None:
+        try:
+            from bluemoon.cluster.workers import Cluster
+        except ImportError:
+            raise UnsupportedError(
+                "a cluster needs Dask. Install bluemoon with its extra: bluemoon[cluster]."
+            ) from None
+        workers = Cluster(options.cluster, switch)
+    return workers if journal is None or options.store is None else Journal(workers, options.store, journal)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from bluemoon.protocols import Samples
 from bluemoon.stats.estimate import Aim, Estimate, none_seen_bound, undecided_warning
@@ -34,9 +35,17 @@ def hits_for(aim: Aim, at_least: float = 0.0) -> int:
 class Counts:
     """A fixed number of trials, or as many as time allowed: the Clopper-Pearson interval."""
 
+    kind = "counts"
+
     def __init__(self, aim: Aim) -> None:
         self.aim = aim
         self.count = self.hits = self.cut = 0
+
+    def state(self) -> dict[str, Any]:
+        return {"count": self.count, "hits": self.hits, "cut": self.cut}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.count, self.hits, self.cut = state["count"], state["hits"], state["cut"]
 
     def add(self, samples: Samples) -> None:
         cut = int(samples.cut.sum())
@@ -93,6 +102,11 @@ class FixedHits(Counts):
             self.count, self.hits, self.cut = before
             super().add(samples)
 
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        while self._goal <= self.hits:
+            self._next_stop()
+
     def _look(self) -> None:
         hits, possible, count = self.hits, self.hits + self.cut, self.count
         # An undecided path among the trials makes the upper end that of a fixed count.
@@ -100,6 +114,9 @@ class FixedHits(Counts):
         value = (hits - 1) / (count - 1)
         if self.aim.is_met(value, low, high):
             self._final = self._estimate(value, low, high, converged=True)
+        self._next_stop()
+
+    def _next_stop(self) -> None:
         self._spare_alpha /= 2
         self._goal, self._alpha = 2 * self._goal, self._spare_alpha
 

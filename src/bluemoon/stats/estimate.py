@@ -69,6 +69,12 @@ class Tally(Protocol):
     """Merges batches, in order, and applies a stopping rule."""
 
     count: int
+    kind: str  # tallies of one kind can take over each other's state
+
+    def state(self) -> dict[str, Any]:
+        """As checkpoints keep it."""
+
+    def restore(self, state: dict[str, Any]) -> None: ...
 
     def add(self, samples: Samples) -> None: ...
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,22 @@ _UNDECIDED = "{} path(s) were cut off before they ended, so the expectation may 
 class Mean:
     """In its samples, `cut` marks the paths that did not end."""
 
+    kind = "mean"
+
     def __init__(self, aim: Aim) -> None:
         self.aim = aim
         self.count = self._cut = 0
         self._moments, self._sizes, self._largest = Moments(), Moments(), Largest()
         self._signed = False
+
+    def state(self) -> dict[str, Any]:
+        moments = {"values": asdict(self._moments), "sizes": asdict(self._sizes)}
+        return moments | {"largest": self._largest.values.tolist(), "signed": self._signed, "cut": self._cut}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._moments, self._sizes = Moments(**state["values"]), Moments(**state["sizes"])
+        self._largest.values = np.array(state["largest"])
+        self.count, self._signed, self._cut = self._moments.count, state["signed"], state["cut"]
 
     def add(self, samples: Samples) -> None:
         values = samples.values * math.exp(samples.log_unit)

@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bluemoon.stats.estimate import Aim, Estimate, undecided_warning
 from bluemoon.stats.health import Health, Largest
 from bluemoon.stats.moments import Moments
 
+_SHOWN = 12
 _LOG_SMALLEST = math.log(sys.float_info.min) + 1
 
 
@@ -36,6 +38,8 @@ class Background:
 class WeightedMean:
     """Estimates a probability."""
 
+    kind = "weighted"
+
     def __init__(self, aim: Aim, background: Background) -> None:
         self.aim = aim
         self.count = 0
@@ -44,6 +48,19 @@ class WeightedMean:
         self._log_unit = -math.inf
         self._decided, self._possible = Moments(), Moments()
         self._largest = Largest()
+
+    def state(self) -> dict[str, Any]:
+        moments = {"decided": asdict(self._decided), "possible": asdict(self._possible)}
+        return moments | {
+            "largest": self._largest.values.tolist(),
+            "positive": self._positive,
+            "log_unit": self._log_unit,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._decided, self._possible = Moments(**state["decided"]), Moments(**state["possible"])
+        self._largest.values = np.array(state["largest"])
+        self.count, self._positive, self._log_unit = self._decided.count, state["positive"], state["log_unit"]
 
     def add(self, samples: Samples) -> None:
         factor = 1.0
@@ -98,6 +115,7 @@ class WeightedMean:
             self._end(self._possible, 1),
         )
         complaints, diagnostics = health.complaints(), asdict(health) | self._variance_checks()
+        diagnostics["largest_shares"] = (self._largest.values[:_SHOWN] / self._decided.mean / self.count).tolist()
         if (unseen := self._unseen(high - value)) > (high - value) / 2:
             warnings += (f"Tuning met ways to fail worth {unseen:.2g} that this run was too short to meet.",)
         high = min(high + unseen, 1.0)

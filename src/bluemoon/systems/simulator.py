@@ -35,6 +35,11 @@ class Simulation:
         example = self._initial(2, np.random.default_rng(0))
         self._shape, self._dtype = example.shape[1:], example.dtype
 
+    def first_steps(self) -> Array:
+        """Of a few paths, which tell one simulator from another."""
+        rng = np.random.default_rng(0)
+        return self._stepped(self._initial(256, rng), rng).astype(np.float32)
+
     def plain(self, job: Job) -> Simulation:
         return self
 

@@ -10,6 +10,7 @@ import functools
 import math
 import weakref
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,9 @@ class HostedKernel:
         self._progression = progression
         self._observe = functools.lru_cache(1 << 16)(progression.observe)
         self._remainders: weakref.WeakKeyDictionary[Job, list[Remainder]] = weakref.WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HostedKernel, (self._kernel, self._progression)
 
     def advance(self, rows: Array, parameters: Array, job: Job) -> None:
         self._follow(rows, parameters, job, np.zeros(len(rows), bool))

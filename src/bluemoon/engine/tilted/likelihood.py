@@ -9,8 +9,11 @@ from scipy import sparse
 
 from bluemoon.engine.arrays import ArrayEvaluator
 from bluemoon.engine.kernel import Trace
+from bluemoon.engine.question import Question
 from bluemoon.engine.tilted.recording import Recorder, Steps
+from bluemoon.model.automata import Kind
 from bluemoon.model.expression import Variable, variables_in
+from bluemoon.model.properties import untils_in
 from bluemoon.protocols import Array
 
 
@@ -35,9 +38,14 @@ class Likelihood:
             for amounts in (durations, 1.0 * (steps.moved & (durations > 0)))
         )
 
-    def logs(self) -> Array:
+    def logs(self, factors: Array | None = None) -> Array:
+        """`factors` multiply the weights of the branches of the first round."""
         recorder, evaluate = self._recorder, ArrayEvaluator(self._values, self._count)
         weights, rates = np.array([evaluate(weight) for weight in recorder.weights]), evaluate(recorder.exit_rate)
+        if factors is not None:
+            first = recorder.contest[:-1] == 0
+            rates = rates + (factors[first] - 1) @ weights[first]
+            weights[first] *= factors[first, None]
         totals = np.zeros(weights.shape)
         np.add.at(totals, recorder.contest[:-1], weights)
         shares = weights[self._branch, self._state] / np.maximum(
@@ -45,3 +53,11 @@ class Likelihood:
         )
         with np.errstate(divide="ignore"):
             return self._picks @ np.log(shares) + self._left @ np.log(np.maximum(rates, 1e-300)) - self._waited @ rates
+
+
+def can_be_reweighted(question: Question) -> bool:
+    kind, bounds = question.model.kind, [b for until in untils_in(question.property.formula) for b in until.bounds]
+    if question.property.expectation or question.sites or any(bound.reward for bound in bounds):
+        return False
+    waits_are_known = question.watch.time_scale > 0 or all(bound.unit != "time" for bound in bounds)
+    return kind.counts_steps or (kind is Kind.CTMC and waits_are_known)

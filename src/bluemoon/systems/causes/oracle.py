@@ -40,11 +40,14 @@ class System:
     seconds_a_profile: float  # nominal
     suspects: Callable[[int, float], Array] | None = None
     memory: float = np.inf  # how many answers to keep
+    name: str = ""  # tells parts of one system apart
 
     def of_events(self, events: Sequence[int]) -> System:
         evaluate, suspects, columns = self.evaluate, self.suspects, list(events)
         named = suspects and (lambda event, known: suspects(columns[event], known))
-        return replace(self, evaluate=lambda profiles: evaluate(profiles)[:, columns], suspects=named)
+        return replace(
+            self, evaluate=lambda profiles: evaluate(profiles)[:, columns], suspects=named, name=str(columns)
+        )
 
 
 class Oracle:
@@ -90,9 +93,10 @@ class Oracle:
     def _asked(self, deviations: Array, job: Job) -> Iterable[bytes]:
         size, profiles = max(int(_SECONDS_A_PIECE / self.system.seconds_a_profile), 1), self.profiles(deviations)
         pieces = [profiles[first : first + size] for first in range(0, len(profiles), size)]
-        for first in range(0, len(pieces), 16):
+        at_once = max(16, 2 * self._workers.count) if len(pieces) > 16 else 16
+        for first in range(0, len(pieces), at_once):
             job.switch.check()
-            for events in self._workers.map(self.system.evaluate, pieces[first : first + 16]):
+            for events in self._workers.map(self.system.evaluate, pieces[first : first + at_once]):
                 if events.shape[1] != (self._events or events.shape[1]):
                     raise InvalidInputError(
                         f"the oracle gave {self._events} events at first, and now {events.shape[1]}."

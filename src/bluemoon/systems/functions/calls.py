@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bluemoon.errors import FunctionError, InvalidInputError
-from bluemoon.protocols import Array, Job, StoppedError, Workers
+from bluemoon.protocols import Array, Job, StoppedError, Switch, Workers
 from bluemoon.systems.functions.inputs import Inputs
 
 SECONDS_A_CALL = 1e-3  # nominal: calls are taken to be all that costs
@@ -71,7 +72,12 @@ class CountedFunction:
     """With `vectorized` None, the first points show whether the function takes arrays."""
 
     def __init__(
-        self, function: Any, names: Sequence[str], vectorized: bool | None, workers: Workers, most_calls: int | None
+        self,
+        function: Any,
+        names: Sequence[str],
+        vectorized: bool | None,
+        workers: Callable[[Switch], Workers],
+        most_calls: int | None,
     ) -> None:
         _check_signature(function, names)
         self.calls = 0
@@ -79,7 +85,7 @@ class CountedFunction:
         self.is_exhausted = self.is_boolean = False
         self._call = _Call(function, names, vectorized is not False)
         self._is_known = vectorized is not None
-        self._workers = workers
+        self._workers = functools.lru_cache(1)(workers)
 
     def __call__(self, points: Array, job: Job) -> Array:
         if not len(points):
@@ -89,11 +95,11 @@ class CountedFunction:
             raise StoppedError
         if not self._is_known:
             self._call, self._is_known = replace(self._call, vectorized=self._takes_arrays(points[:3])), True
-        found, workers = [], self._workers
-        pieces = np.array_split(points, min(workers.count, len(points)) if self._call.vectorized else len(points))
-        for first in range(0, len(pieces), 8 * workers.count):
+        found, count = [], (workers := self._workers(job.switch)).count
+        pieces = np.array_split(points, min(count, len(points)) if self._call.vectorized else len(points))
+        for first in range(0, len(pieces), 8 * count):
             job.switch.check()
-            found += (values := workers.map(self._call, pieces[first : first + 8 * workers.count]))
+            found += (values := workers.map(self._call, pieces[first : first + 8 * count]))
             self.calls += sum(map(len, values))
         job.work += len(points) * SECONDS_A_CALL
         self.is_boolean = found[0].dtype == bool
