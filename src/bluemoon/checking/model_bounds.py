@@ -153,7 +153,7 @@ class BoundsChecker(Checker):
         for left, side in ((2, LOWER), (1, UPPER)):
             ranged.turn_to(point := optima[side].point)
             result = self._answer(
-                instance, question, replace(blank, at=space.values(point) | {"": side}), bounding.fresh_options(left)
+                instance, question, replace(blank, at=space.values(point)), bounding.fresh_options(left)
             )
             results.append(bounding.bound(result, optima[side], side, space.values(point), limits))
         return results
