@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from bluemoon.methods.normal.fitting import shrunk, slope
+from bluemoon.methods.normal.fitting import FEW_INPUTS, shrunk, slope
 from bluemoon.protocols import Array, Job, NormalFunction
 
 _HALVINGS = 12
@@ -39,13 +39,13 @@ def face_of(function: NormalFunction, hit: Array, job: Job) -> Array:
         found, is_smooth = _normal(function, edge, job)
         normal = found if is_smooth else normal + found
         if not normal.any():
-            break
+            return _pruned(function, edge, job)
         direction = normal / np.linalg.norm(normal)
         distance = float(np.linalg.norm(edge))
         ray = np.outer(np.linspace(0.7 * min(abs(float(edge @ direction)), distance), distance, 8), direction)
         inside = function(ray, job)[0] <= 0
         if not inside.any():
-            break
+            return _pruned(function, edge, job)
         nearer = _edge(function, ray[inside.argmax()], job)
         # A plane is done at once: the new point lies on the old tangent.
         is_flat = abs((nearer - edge) @ direction) < 0.01 * np.linalg.norm(nearer)
@@ -55,12 +55,30 @@ def face_of(function: NormalFunction, hit: Array, job: Job) -> Array:
     return edge
 
 
-def _edge(function: NormalFunction, hit: Array, job: Job) -> Array:
+def _pruned(function: NormalFunction, hit: Array, job: Job) -> Array:
+    """Without the inputs that the failure does not need. At a corner or in a thin layer no one normal leads there."""
+    waiting = [np.argsort(abs(hit))]
+    while waiting:
+        block, tried = waiting.pop(), hit.copy()
+        tried[block] = 0.0
+        if function(tried[None], job)[0][0] <= 0:
+            hit = tried
+        elif len(block) > 1:
+            waiting += np.array_split(block, 2)[::-1]
+    if len(needed := np.flatnonzero(hit)) <= FEW_INPUTS:
+        for column in needed:
+            own = hit * (np.arange(len(hit)) == column)
+            hit = _edge(function, own, job, hit - own)
+    return hit
+
+
+def _edge(function: NormalFunction, ray: Array, job: Job, start: Array | float = 0.0) -> Array:
     outside, inside = 0.0, 1.0
     for _ in range(_HALVINGS):
         middle = (outside + inside) / 2
-        outside, inside = (outside, middle) if function(middle * hit[None], job)[0][0] <= 0 else (middle, inside)
-    return inside * hit
+        fails = function(start + middle * ray[None], job)[0][0] <= 0
+        outside, inside = (outside, middle) if fails else (middle, inside)
+    return start + inside * ray
 
 
 def _normal(function: NormalFunction, edge: Array, job: Job) -> tuple[Array, bool]:
