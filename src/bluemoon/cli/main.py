@@ -25,7 +25,7 @@ def _check(arguments: Namespace) -> int:
     from bluemoon.readers.study import Study
 
     options = options_of(arguments)
-    output = Output(arguments.json, arguments.csv, [arguments.model, arguments.properties])
+    output = Output(arguments, [arguments.model, arguments.properties])
     study = Study(arguments.model, arguments.properties)
     constants, progress = split_definitions(arguments.constants), output.progress if output.wants_progress else None
     answers: Iterator[Any]
@@ -50,7 +50,7 @@ def _network(arguments: Namespace) -> int:
 
     options = options_of(arguments)
     files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
-    output = Output(arguments.json, arguments.csv, [Path(file) for file in files if file])
+    output = Output(arguments, [Path(file) for file in files if file])
     settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
     network = loaded_network(arguments.links, arguments.demands, settings)
     progress = output.progress if output.wants_progress else None
@@ -75,6 +75,7 @@ def _example(arguments: Namespace) -> int:
 
 def run(words: Sequence[str]) -> int:
     arguments = parse_command(words)
+    arguments.words = list(words)
     if arguments.version:
         from importlib.metadata import version
 

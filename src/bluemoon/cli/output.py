@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
+import shlex
 import shutil
 import sys
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bluemoon import results
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.report import data, terminal
-from bluemoon.results import Bounds, Result, results_in
+from bluemoon.results import Bounds, Result, Results, results_in
 
 INVALID, OUT_OF_TIME, INTERRUPTED = 2, 3, 130
 _QUIET_SECONDS = 0.3
@@ -22,13 +24,15 @@ def complain(message: object) -> None:
 
 
 class Output:
-    def __init__(self, as_json: bool, csv: Path | None, inputs: Iterable[Path | None]) -> None:
-        self.results: list[Result | Bounds] = []
-        self._as_json = as_json
-        self._csv = csv
+    def __init__(self, arguments: Namespace, inputs: Sequence[Path | None]) -> None:
+        self.results = Results()
+        self._arguments = arguments
+        self._as_json = arguments.json
+        self._subject = ", ".join(file.name for file in inputs if file is not None)
         self._line_shown = False
-        if csv is not None:
-            _check_writable(csv, inputs)
+        for file in filter(None, [arguments.csv, arguments.report]):
+            _check_writable(file, inputs)
+        _check_distinct(filter(None, [arguments.csv, arguments.report, arguments.checkpoint]))
 
     @property
     def wants_progress(self) -> bool:
@@ -49,22 +53,24 @@ class Output:
             print(("\n" if self.results else "") + repr(answer), flush=True)
         self.results.append(answer)
 
-    def add_all(self, together: results.Results) -> None:
+    def add_all(self, together: Results) -> None:
         self._clear()
         if not self._as_json:
             print(together, flush=True)
         self.results += together
+        self.results._topology = together._topology
 
     def finish(self) -> None:
         """Called however the run ends, so that answers already found are not lost."""
         self._clear()
         if self._as_json and self.results:
             print(data.as_json(self.results), flush=True)
-        if self._csv is not None and self.results:
-            try:
-                self._csv.write_text(data.as_csv(self.results), encoding="utf-8")
-            except OSError as error:
-                raise InvalidInputError(f"cannot be written: {error.strerror}.", Position(str(self._csv))) from None
+        if self._arguments.csv is not None and self.results:
+            _write(self._arguments.csv, data.as_csv(self.results))
+        if self._arguments.report is not None and self.results:
+            from bluemoon.report.page import page
+
+            _write(self._arguments.report, page(self.results, self._subject, self._command()))
 
     def exit_status(self) -> int:
         if any(results.INTERRUPTED in result.warnings for result in results_in(self.results)):
@@ -73,10 +79,31 @@ class Output:
             return INVALID
         return 0 if all(result.status == "converged" for result in results_in(self.results)) else OUT_OF_TIME
 
+    def _command(self) -> str:
+        words = self._arguments.words
+        end = words.index("--") if "--" in words else len(words)
+        seed = ["--seed", str(results_in(self.results)[0].seed)] if self._arguments.seed is None else []
+        return shlex.join(["bluemoon", *words[:end], *seed, *words[end:]])
+
     def _clear(self) -> None:
         if self._line_shown:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._line_shown = False
+
+
+def _write(file: Path, text: str) -> None:
+    try:
+        file.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InvalidInputError(f"cannot be written: {error.strerror}.", Position(str(file))) from None
+
+
+def _check_distinct(outputs: Iterable[Path]) -> None:
+    seen = set()
+    for file in outputs:
+        if (place := os.path.realpath(file)) in seen:
+            raise InvalidInputError("is named for two outputs. Give each a file of its own.", Position(str(file)))
+        seen.add(place)
 
 
 def _check_writable(file: Path, inputs: Iterable[Path | None]) -> None:

@@ -1,0 +1,180 @@
+"""Results as one HTML page that needs nothing else."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from importlib.metadata import version
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from bluemoon.report import canvas, flows
+from bluemoon.report.comparisons import worst
+from bluemoon.report.figures import details, overview
+from bluemoon.report.paths import condensed, values
+from bluemoon.report.terminal import figures, heading, printable
+from bluemoon.results import Bounds, FlowResult, Result, Results, results_in
+
+_MOST_STEPS, _MOST_NAMED = 20, 4
+_GUARANTEES = {
+    "exact": "The answer was proved or enumerated, not sampled.",
+    "finite-sample": "The interval holds with the stated confidence at any number of samples.",
+    "asymptotic": "The interval holds with the stated confidence as far as the mean of the samples is normally "
+    "distributed. A way to the event that no sample took can still make it too low.",
+}
+_STATUSES = {
+    "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
+    "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
+}
+
+
+def page(answers: Results, subject: str, command: str) -> str:
+    results: list[Any] = results_in(answers)
+    is_network = all(isinstance(result, FlowResult) for result in results)
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_shown
+    )
+    environment.filters |= {"svg": lambda chart: Markup(canvas.svg(chart)), "heading": _heading, "paths": _paths}
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    return template.render(
+        subject=subject,
+        command=command,
+        version=version("bluemoon"),
+        question=_heading(answers[0]) if len(answers) == 1 and not is_network else None,
+        cards=_network_cards(answers) if is_network else _cards(answers[0]) if len(answers) == 1 else [],
+        table=_flow_table(answers) if is_network else _table(answers) if len(answers) > 1 else None,
+        is_network=is_network,
+        promises=_promises(results),
+        warnings=_warnings(answers),
+        overview=overview(answers),
+        details=details(answers),
+        is_repeatable=all(result.status not in _STATUSES for result in results),
+    )
+
+
+def _shown(value: Any) -> Any:
+    return printable(value) if type(value) is str else value
+
+
+def _heading(answer: Result | Bounds) -> str:
+    return heading(worst(answer))
+
+
+def _figures(result: Result) -> list[str]:
+    if result.interval is None:
+        return ["", ""]
+    return figures(result, 3 if isinstance(result, FlowResult) else 6).split("  in ")
+
+
+def _verdict(result: Result) -> str:
+    return "" if result.verdict is None else str(result.verdict).lower()
+
+
+def _cards(answer: Result | Bounds) -> list[dict[str, Any]]:
+    if isinstance(answer, Bounds) and answer.upper.interval is not None:
+        return [_card("Lower bound", answer.lower), _card("Upper bound", answer.upper)]
+    return [_card("Answer", worst(answer))]
+
+
+def _card(title: str, result: Result) -> dict[str, Any]:
+    estimate, interval = _figures(result)
+    lines = []
+    if result.guarantee == "exact":
+        lines.append(f"in {interval} for certain: {result.diagnostics.get('proof', 'proved')}")
+    elif interval:
+        lines.append(f"in {interval} with {100 * result.confidence:g}% confidence")
+    if result.at:
+        lines.append(f"at {values(result.at)}")
+    effort = [f"{result.runs:,} runs"] * bool(result.runs) + [f"{result.steps:,} steps"] * bool(result.steps)
+    notes = [f"{result.method}: {', '.join([*effort, f'{result.seconds:.2f} s'])}"] if result.method else []
+    if "choice" in result.diagnostics and result.at is None:
+        notes.append(f"Chosen because {result.diagnostics['choice']}")
+    value = f"below {interval[:-1].partition(', ')[2]}" if result.status == "not-observed" else estimate or "none"
+    value = ": ".join(filter(None, [_verdict(result), value]))
+    return {"title": title, "value": value, "status": result.status, "lines": lines, "notes": notes}
+
+
+def _network_cards(answers: Results) -> list[dict[str, Any]]:
+    found, _ = flows.table_of(answers)
+    first, verdicts = found[0], [flow.verdict for flow in found if flow.verdict]
+    card = _card("Worst flow" if first.at is None else "Worst flow, upper bound", replace(first, verdict=None))
+    effort = f"{first.calls:,} failure cases routed, {first.seconds:.2f} s"
+    cards = [card | {"lines": [first.property], "notes": [card["lines"][0].partition(":")[0], effort]}]
+    plain: dict[str, Any] = {"status": None, "notes": []}
+    if verdicts:
+        lines = [f"{verdicts.count('met')} met, {verdicts.count('undecided')} undecided"]
+        value = f"{verdicts.count('missed')} of {len(verdicts)}"
+        title = "Targets missed" if first.at is None else "Targets missed, at worst"
+        cards.append(plain | {"title": title, "value": value, "lines": lines})
+    if best := flows.upgrades(found):
+        lines = [f"takes part in {best[0][1]:.0%} of the lost traffic"]
+        notes = ["Then " + ", ".join(f"{name} ({share:.0%})" for name, share in best[1:])] * (len(best) > 1)
+        cards.append(plain | {"title": "First to upgrade", "value": best[0][0], "lines": lines, "notes": notes})
+    return cards
+
+
+def _flow_table(answers: Results) -> list[tuple[str, ...]]:
+    found, rows = flows.table_of(answers)
+    weights = [flow.diagnostics.get("mixture_weight") for flow in found]
+    for row, cell in zip(rows, ["mixture weight", *("" if w is None else f"{w:.1%}" for w in weights)], strict=True):
+        row.insert(-1, cell)
+    return _without_empty_columns(rows)
+
+
+def _table(answers: Results) -> list[tuple[str, ...]]:
+    rows = [["property", "constants", "bound", "estimate", "interval", "verdict", "guarantee", "status", "method"]]
+    for answer in answers:
+        for side, result in zip(("lower", "upper"), results_in(answer), strict=False):
+            bound = f"{side}, at {values(result.at)}" if result.at else ""
+            asked = [result.name or result.property, values(result.constants), bound]
+            how = [_verdict(result), result.guarantee or "", result.status, result.method or ""]
+            rows.append([*asked, *_figures(result), *how])
+    return _without_empty_columns(rows)
+
+
+def _without_empty_columns(rows: list[list[str]]) -> list[tuple[str, ...]]:
+    return list(zip(*(column for column in zip(*rows, strict=True) if any(column[1:])), strict=True))
+
+
+def _promises(results: list[Result]) -> list[tuple[str, str]]:
+    promises = [(kind, text) for kind, text in _GUARANTEES.items() if any(each.guarantee == kind for each in results)]
+    sampled = [result for result in results if result.guarantee not in (None, "exact")]
+    if sampled and len(results) > 1:
+        level = f"{100 * sampled[0].confidence:g}% confidence"
+        if getattr(sampled[0], "intervals", None) == "joint":
+            promises.append((level, "All intervals hold together."))
+        else:
+            promises.append((level, "Each interval holds on its own, so among many a few may miss."))
+    return promises
+
+
+def _warnings(answers: Results) -> list[tuple[str, str]]:
+    """Each once, with the answers that it is about unless it is about all."""
+    about: dict[str, dict[int, str]] = defaultdict(dict)
+    for number, answer in enumerate(answers):
+        for result in results_in(answer):
+            for text in filter(None, [result.error, _STATUSES.get(result.status), *result.warnings]):
+                about[text][number] = heading(result)
+    notes = []
+    for text, named in about.items():
+        names, more = list(named.values()), len(named) - _MOST_NAMED
+        which = "; ".join(names[:_MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
+        notes.append((text, "" if len(names) == len(answers) else which))
+    return notes
+
+
+def _paths(answer: Result | Bounds) -> list[dict[str, Any]]:
+    trace = worst(answer).trace or {}
+    return [
+        {
+            "start": values(path.get("start", {})),
+            "listed": len(path["steps"]),
+            "length": path.get("length", len(path["steps"])),
+            "rows": condensed(path["steps"], _MOST_STEPS),
+            "among": trace.get("effective_paths"),
+        }
+        for path in trace.get("paths", [])
+    ]
