@@ -127,6 +127,6 @@ def _nested_monitor(formula: Formula, position: Position) -> TabledMonitor | Pro
                 "once are not supported.",
                 position,
             )
-    progression = Progression(formula)
+    progression = Progression(formula, position)
     automaton = build_automaton(progression)
     return progression if automaton is None else TabledMonitor(progression, automaton)

@@ -7,7 +7,7 @@ import re
 
 from bluemoon.errors import Position, UnsupportedError
 
-MOST_BYTES = 64 << 20
+MOST_BYTES = 32 << 20
 MOST_LINES = 2_000_000
 MOST_SYMBOLS = 500_000  # names, numbers and signs in the PRISM language
 MOST_PROPERTY_CHARACTERS = 500_000
@@ -35,3 +35,8 @@ def match_beyond(most: int, pattern: str, text: str) -> re.Match[str] | None:
 
 def too_many_variables(position: Position) -> UnsupportedError:
     return too_large(MOST_VARIABLES, "variables and array elements", "Count alike parts in one variable.", position)
+
+
+def too_many_operations(position: Position) -> UnsupportedError:
+    what = "operations, with formulas, copies, functions and arrays expanded,"
+    return too_large(MOST_OPERATIONS, what, "Make the model smaller.", position)

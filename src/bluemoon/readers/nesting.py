@@ -23,8 +23,7 @@ class Budget:
     def spend(self, operations: int, where: Callable[[], Position]) -> None:
         self._operations += operations
         if self._operations > limits.MOST_OPERATIONS:
-            what = "operations, with formulas, copies, functions and arrays expanded,"
-            raise limits.too_large(limits.MOST_OPERATIONS, what, "Make the model smaller.", where())
+            raise limits.too_many_operations(where())
 
     def descend(self, call: Nested[T], where: Callable[[], Position]) -> Nested[T]:
         """One operation, one level further in."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from bluemoon.errors import Position, UnsupportedError
 from bluemoon.model.expression import Expr
 from bluemoon.model.properties import And, Bound, Formula, Next, Not, Until, state_formulas
 
@@ -20,6 +21,7 @@ Remainder = frozenset[Term]
 TRUE: Remainder = frozenset([frozenset()])
 FALSE: Remainder = frozenset()
 FOR_EVER = Bound("steps")
+_MOST_TERMS = 500  # they are compared in pairs, and can double with each operator
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Node:
 class Progression:
     """A letter has a bit for each of the `atoms`, set where it holds."""
 
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, formula: Formula, position: Position | None = None) -> None:
+        self._position = position
         self.atoms: list[Expr] = state_formulas(formula)
         self.nodes: list[Node] = []
         self._numbers: dict[tuple[int, bool], int] = {}
@@ -178,6 +181,9 @@ class Progression:
             return weak != strong and all(any(self._implies(s, w) for s in strong) for w in weak)
 
         pool = frozenset(terms)
+        if len(pool) > _MOST_TERMS:
+            message = f"a formula with more than {_MOST_TERMS} open alternatives is not supported. Ask for its parts."
+            raise UnsupportedError(message, self._position)
         return frozenset(term for term in pool if not any(absorbs(other, term) for other in pool))
 
 

@@ -83,7 +83,19 @@ class ModelBuilder:
         if not modules:
             file = Position(self._plain.context.excerpt.source.name)
             raise InvalidInputError("there is no 'module ... endmodule' here. Is this the model file?", file)
+        self._refuse_many_copies(modules)
         return modules
+
+    def _refuse_many_copies(self, modules: list[_Module]) -> None:
+        """Counting their operands takes far less time than reading them up to the limit."""
+        operands: dict[int, int] = {}
+        total = 0
+        for module in modules:
+            if id(module.node) not in operands:
+                operands[id(module.node)] = sum(tree.data in ("name", "number") for tree in module.node.iter_subtrees())
+            total += operands[id(module.node)]
+            if total > limits.MOST_OPERATIONS:
+                raise limits.too_many_operations(self._position(module.node))
 
     def _copy(self, node: Node, written: dict[str, Node]) -> _Module:
         name, base, *pairs = node.children
