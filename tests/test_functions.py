@@ -26,6 +26,11 @@ def assert_holds(result, exact):
     assert result.interval[0] <= exact <= result.interval[1], (exact, result)
 
 
+def hidden_corner(**inputs):
+    turned = stats.ortho_group.rvs(12, random_state=1) @ rows(inputs)
+    return np.where((turned[:3] > 1.8).all(axis=0), -1, 4.2 - turned[3])
+
+
 PROBLEMS = {
     "load and strength": (lambda r, s: r - s, {"r": norm(10, 1), "s": norm(2, 1)}, norm.sf(8 / 2**0.5)),
     "slope leads away": (lambda a, b: np.where(b < -4.5, -1, 6 - a), PLANE, norm.sf(4.5) + norm.sf(6)),
@@ -33,6 +38,12 @@ PROBLEMS = {
     "all around": (lambda a, b: 30 - a * a - b * b, PLANE, math.exp(-15)),
     "series of twenty": (lambda **x: 5 - rows(x).max(axis=0), many(20), 20 * norm.sf(5)),
     "two sides of sixty": (lambda **x: 5 - abs(rows(x).sum(axis=0)) / 60**0.5, many(60), 2 * norm.sf(5)),
+    "hidden layer": (
+        lambda x0, x1, **_: np.where((x0 < -3) & (x0 > -3.3), -1, 4 - x1),
+        many(20),
+        norm.sf(3) - norm.sf(3.3) + norm.sf(4) * (1 - norm.sf(3) + norm.sf(3.3)),
+    ),
+    "hidden corner, askew": (hidden_corner, many(12), norm.sf(1.8) ** 3 + norm.sf(4.2)),
     "far upper tail": (lambda x: 100 - x, {"x": stats.expon()}, math.exp(-100)),
     "discrete": (lambda n: 14.5 - n, {"n": stats.poisson(2)}, stats.poisson(2).sf(14)),
     "newer objects": (

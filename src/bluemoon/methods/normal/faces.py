@@ -12,11 +12,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bluemoon.methods.normal.fitting import FEW_INPUTS, shrunk, slope
+from bluemoon.methods.normal.subset import adapted, moved
 from bluemoon.protocols import Array, Job, NormalFunction
 
 _HALVINGS = 12
 _NUDGE = 0.02
 _TURNS = 3
+_CHAINS, _CHAIN_STEPS = 8, 120
 
 
 def without(points: Array, faces: list[Array]) -> Array:
@@ -34,25 +36,44 @@ def log_mass(face: Array) -> float:
 
 def face_of(function: NormalFunction, hit: Array, job: Job) -> Array:
     """The likeliest point of the event that can be reached from this one."""
+    edge, is_flat = _by_normals(function, hit, job)
+    if is_flat or np.count_nonzero(edge) <= FEW_INPUTS:
+        return edge
+    return min(edge, _by_chains(function, edge, job), key=lambda point: point @ point)
+
+
+def _by_chains(function: NormalFunction, hit: Array, job: Job) -> Array:
+    """Towards the centre of where they settle, which finds a corner that lies askew to the inputs."""
+    points, margins, step, visited = np.tile(hit, (_CHAINS, 1)), np.zeros(_CHAINS), 0.3, []
+    for _ in range(_CHAIN_STEPS):
+        points, margins, accepted = moved(function, points, margins, 0.0, step, job)
+        step = min(float(adapted(step, accepted.mean(), 0.4)), 0.6)
+        visited.append(points)
+    centre = np.mean(visited[_CHAIN_STEPS // 2 :], axis=(0, 1))
+    return _edge(function, centre, job) if function(centre[None], job)[0][0] <= 0 else hit
+
+
+def _by_normals(function: NormalFunction, hit: Array, job: Job) -> tuple[Array, bool]:
+    """Also says whether the edge is a plane there."""
     edge, normal = _edge(function, hit, job), np.zeros(len(hit))
     for _ in range(_TURNS):
         found, is_smooth = _normal(function, edge, job)
         normal = found if is_smooth else normal + found
         if not normal.any():
-            return _pruned(function, edge, job)
+            return _pruned(function, edge, job), False
         direction = normal / np.linalg.norm(normal)
         distance = float(np.linalg.norm(edge))
         ray = np.outer(np.linspace(0.7 * min(abs(float(edge @ direction)), distance), distance, 8), direction)
         inside = function(ray, job)[0] <= 0
         if not inside.any():
-            return _pruned(function, edge, job)
+            return _pruned(function, edge, job), False
         nearer = _edge(function, ray[inside.argmax()], job)
         # A plane is done at once: the new point lies on the old tangent.
         is_flat = abs((nearer - edge) @ direction) < 0.01 * np.linalg.norm(nearer)
         edge = nearer
         if is_smooth and is_flat:
-            break
-    return edge
+            return edge, True
+    return edge, False
 
 
 def _pruned(function: NormalFunction, hit: Array, job: Job) -> Array:
