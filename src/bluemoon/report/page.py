@@ -15,7 +15,7 @@ from bluemoon.report import canvas, flows
 from bluemoon.report.comparisons import worst
 from bluemoon.report.figures import details, overview
 from bluemoon.report.paths import condensed, values
-from bluemoon.report.terminal import figures, heading, printable
+from bluemoon.report.terminal import UNFINISHED, figures, heading, printable
 from bluemoon.results import Bounds, FlowResult, Result, Results, results_in
 
 _MOST_STEPS, _MOST_NAMED = 20, 4
@@ -24,10 +24,6 @@ _GUARANTEES = {
     "finite-sample": "The interval holds with the stated confidence at any number of samples.",
     "asymptotic": "The interval holds with the stated confidence as far as the mean of the samples is normally "
     "distributed. A way to the event that no sample took can still make it too low.",
-}
-_STATUSES = {
-    "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
-    "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
 }
 
 
@@ -51,7 +47,7 @@ def page(answers: Results, subject: str, command: str) -> str:
         warnings=_warnings(answers),
         overview=overview(answers),
         details=details(answers),
-        is_repeatable=all(result.status not in _STATUSES for result in results),
+        is_repeatable=all(result.status not in UNFINISHED for result in results),
     )
 
 
@@ -156,7 +152,7 @@ def _warnings(answers: Results) -> list[tuple[str, str]]:
     about: dict[str, dict[int, str]] = defaultdict(dict)
     for number, answer in enumerate(answers):
         for result in results_in(answer):
-            for text in filter(None, [result.error, _STATUSES.get(result.status), *result.warnings]):
+            for text in filter(None, [result.error, UNFINISHED.get(result.status), *result.warnings]):
                 about[text][number] = heading(result)
     notes = []
     for text, named in about.items():

@@ -10,7 +10,7 @@ from bluemoon.report.paths import describe_trace
 from bluemoon.results import Bounds, FunctionResult, Result
 
 WIDTH = 100
-_UNFINISHED = {
+UNFINISHED = {
     "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
     "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
 }
@@ -34,7 +34,7 @@ def describe(result: Result) -> str:
         if "choice" in result.diagnostics:
             choice = f"chosen because {result.diagnostics['choice']}"
             lines.append(textwrap.fill(choice, WIDTH, initial_indent="  ", subsequent_indent="    "))
-    notes = [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
+    notes = [UNFINISHED[result.status]] if result.status in UNFINISHED else []
     paths = map(printable, describe_trace(result.trace)) if result.trace else ()
     return "\n".join([*lines, *map(_note, [*notes, *result.warnings]), *paths])
 
