@@ -137,3 +137,8 @@ def test_a_network_where_a_failure_helps():
     )
     assert_bounds(bounds, min(risks), max(risks))
     assert bounds.lower.at == {"a-b": 0.05, "a-c": 0.6}
+
+
+def test_a_range_that_nothing_uses_is_refused(tmp_path, capsys):
+    (tmp_path / "coin.pm").write_text(COIN + " const double idle;")
+    assert "uses 'idle'" in command(capsys, tmp_path / "coin.pm", "-c", "p=0.5,idle=1..2", "-p", "P=? [ F lost ]")

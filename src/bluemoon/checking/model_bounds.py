@@ -19,7 +19,7 @@ from bluemoon.methods.bounds.search import LOWER, UPPER
 from bluemoon.methods.bounds.space import Range, Space
 from bluemoon.methods.cross_entropy import CrossEntropy
 from bluemoon.methods.pool import Pool, thinned
-from bluemoon.model.dials import Dial, refuse_dials, refuse_dials_in_structure
+from bluemoon.model.dials import Dial, refuse_dials, refuse_dials_in_structure, refuse_idle_dials
 from bluemoon.options import Options
 from bluemoon.protocols import Array, Job, KnownAnswer, Point, Probe
 from bluemoon.readers.constants import combinations, split_ranges
@@ -145,6 +145,7 @@ class BoundsChecker(Checker):
         question = self._question(instance, listed)
         property, results, bounding = question.property, [], Bounding(self._options)
         refuse_dials(question.conditions(), "a property", property.position)
+        refuse_idle_dials(dials, question.model, question.observed())
         if property.claim is not None:
             raise UnsupportedError("bounds for a claim such as P<=p are not supported. Ask P=?.", property.position)
         ranged = _RangedModel(question, dials, space, self._options)

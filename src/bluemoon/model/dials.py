@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bluemoon.errors import Position, UnsupportedError
+from bluemoon.errors import InvalidInputError, Position, UnsupportedError
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Model
 from bluemoon.model.expression import Expr, Table, Type, postorder
@@ -60,3 +60,16 @@ def refuse_dials_in_structure(model: Model) -> None:
             refuse_dials([edge.guard], "a guard", edge.position)
             kept = [each for each in edge.assignments if each.variable not in model.transients]
             refuse_dials([expr for each in kept for expr in (each.value, each.condition)], "an update", edge.position)
+
+
+def refuse_idle_dials(dials: Iterable[Dial], model: Model, observed: list[Expr]) -> None:
+    """Equal bounds would look like a finding, when a converter has only written the constant's value in its place."""
+    edges = [edge for automaton in model.automata for edge in automaton.edges]
+    amounts = [
+        expr for edge in edges for expr in (edge.rate or op.ONE, *(each.probability for each in edge.destinations))
+    ]
+    used = dials_in([*amounts, *(assignment.value for assignment in model.assignments), *observed])
+    for dial in (dial for dial in dials if dial not in used):
+        raise InvalidInputError(
+            f"no rate, probability or reward of this question uses '{dial.name}'. Give it one value."
+        )

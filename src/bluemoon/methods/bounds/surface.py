@@ -46,6 +46,8 @@ class Surface:
 
     def probe(self, point: Point, effort: float) -> None:
         probe, sources = self._ranged.probe(point, effort, self._job), list(self._sources)
+        for source in sources:
+            source.likelihoods.pop(point, None)  # the family may now want this point judged by its own probes alone
         if len(probe.log_weights):
             size = effective_size(normalised(probe.log_weights))
             sources.append(_Source(point, probe, math.log(size) - float(np.logaddexp.reduce(probe.log_weights))))
