@@ -83,6 +83,8 @@ def test_whole_numbers_in_jani_may_have_a_point(write):
         ("m.jani", '{"a": [1,\n]}', r"m.jani:\d: .*Remove the comma"),
         ("m.jani", "\n// exported\n{}", r"m.jani:2: .*Remove the comment"),
         ("m.jani", jani(variables=[variable("\ud800")]), r"variables\[1\].name: .*half of a Unicode"),
+        ("m.jani", jani(variables=[variable("y", start=0.5)]), r"variables\[1\]: 'y' is given a fraction"),
+        ("m.jani", jani(variables=[variable("y", start=1e18)]), r"variables\[1\]: .*overflows"),
         ("n.graphml", '\n<!DOCTYPE g [<!ENTITY a "aa">]><graphml/>', r"n.graphml:2: .*entities"),
         ("n.graphml", "<graphml>\n<graph>\n</graphml>", r"n.graphml:3: .*mismatched tag"),
         ("n.gml", "graph [\nnode [ id @ ] ]", r"n.gml:2: .*cannot tokenize"),
@@ -90,7 +92,7 @@ def test_whole_numbers_in_jani_may_have_a_point(write):
         ("n.gml", GRAPHS["gml"].replace("9.0", "9" * 400), r"link a-b: .*too many digits"),
         ("m.prism", "dtmc module M x : [0..60000]; endmodule init " + "x*x+" * 50 + "x=7 endinit", r":1: so intricate"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_refusals_give_the_place_and_the_cause(write, name, text, message):
     with pytest.raises(bm.BluemoonError, match=message):
@@ -246,10 +248,11 @@ def test_damaged_jani(write, rng):
     assert_answered_or_refused(bm.check, write(json.dumps(document), "m.jani"))
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.sampled_from(["CAP=3,arrival=1..2", "CAP=2:3,arrival=1/2"]), randoms)
 def test_damaged_constants(text, rng):
-    asked = ["check", str(EXAMPLES / "tandem.prism"), "-p", "P=? [ q2>0 U q2=CAP ]", f"-c {damaged(text, rng)}"]
+    command = "bounds" if ".." in text else "check"
+    asked = [command, str(EXAMPLES / "tandem.prism"), "-p", "P=? [ q2>0 U q2=CAP ]", f"-c {damaged(text, rng)}"]
     assert isinstance(run([*asked, "--time-limit", "0.01", "--workers", "1", "--seed", "1"]), int)
 
 

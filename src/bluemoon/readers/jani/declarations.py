@@ -131,7 +131,7 @@ class Variables:
         if start is not None and laws.samples_in(start):
             self.draws.append(Assignment(variable, start, node.position))
         elif start is not None:
-            value = Assignment(variable, as_assigned(variable, known(start, node)), node.position).value
+            value = known(Assignment(variable, as_assigned(variable, known(start, node)), node.position).value, node)
             check_start(variable, value, node.position)
         elif type.value != "clock":
             self.free.append(variable)
