@@ -22,7 +22,7 @@ class Dial(Table):
 
     @classmethod
     def of(cls, name: str, low: float, high: float) -> Dial:
-        return cls(np.array([(low + high) / 2]), name, low, high)
+        return cls(np.array([low / 2 + high / 2]), name, low, high)
 
     @property
     def is_fixed(self) -> bool:

@@ -28,8 +28,8 @@ class Range:
         if place in (0, 1):
             return self.high if place else self.low
         if self.is_logarithmic:
-            return float(self.low * (self.high / self.low) ** place)
-        return self.low + place * (self.high - self.low)
+            return float(self.low ** (1 - place) * self.high**place)
+        return (1 - place) * self.low + place * self.high
 
     def place(self, value: float) -> float:
         if not self.low <= value <= self.high:
