@@ -8,7 +8,6 @@ import subprocess
 import sys
 
 from common import EXAMPLES, goal, print_table
-from distributed import Client, LocalCluster
 
 import bluemoon as bm
 
@@ -16,6 +15,8 @@ MODEL, PROPERTY = EXAMPLES / "tandem.prism", "P=? [ q2>0 U q2=CAP ]"
 
 
 def seconds_on(workers: int, rel_error: float) -> tuple[float, float | None]:
+    from distributed import Client, LocalCluster
+
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
         result = bm.check(
@@ -36,8 +37,9 @@ def memory_row(method: str, seconds: float) -> list[str]:
 
 
 if __name__ == "__main__":
+    # First, while this process is small: a child's peak is never below its parent's size.
+    print_table(["Peak memory", "2 s", "20 s"], (memory_row(method, 2) for method in ("monte-carlo", "restart")))
     error = float(sys.argv[1]) if len(sys.argv) > 1 else 0.005
     (one, first), (two, second) = seconds_on(1, error), seconds_on(2, error)
     row = [f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}", f"1.7: {goal(one / two >= 1.7)}", first == second]
     print_table(["One worker", "Two", "Ratio", "Goal", "Same answer"], [row])
-    print_table(["Peak memory", "2 s", "20 s"], (memory_row(method, 2) for method in ("monte-carlo", "restart")))
