@@ -1,6 +1,6 @@
 """Learned mixtures on Abilene, against exact costs. Usage: mixture.py [PART [REPEATS [PLOT]]]
 
-PART is `costs`, `single` (one sample a round), `saving`, `coverage` or `all`. PLOT names a file for the regret
+PART is `costs`, `saving`, `coverage` or `all`. PLOT names a file for the regret
 of `costs`, and needs matplotlib.
 """
 
@@ -124,13 +124,13 @@ class Flows:
         assert costs.max() <= 1.002 * bound, (costs.max(), bound)
         return float(bound * unit)
 
-    def mixture(self, objective: str | None, threshold: float | None, seed: int, batch: int | None = None) -> Mixture:
+    def mixture(self, objective: str | None, threshold: float | None, seed: int) -> Mixture:
         count, job = len(self.uniform), Job(np.random.default_rng(seed))
-        return Mixture(self.arms, [Aim(0.1, 0.95, threshold)] * count, np.full(count, -np.inf), objective, job, batch)
+        return Mixture(self.arms, [Aim(0.1, 0.95, threshold)] * count, np.full(count, -np.inf), objective, job)
 
-    def learned(self, objective: Objective, seed: int, batch: int | None = None) -> Array:
+    def learned(self, objective: Objective, seed: int) -> Array:
         """Rows of rounds and cost. A batch that would pass `ROUNDS` does not count."""
-        mixture, curve = self.mixture(objective.name, objective.threshold, seed, batch), [(0, 0.0)]
+        mixture, curve = self.mixture(objective.name, objective.threshold, seed), [(0, 0.0)]
         while mixture.count <= ROUNDS:
             if mixture.count >= min(1.1 * curve[-1][0], ROUNDS):
                 curve.append((mixture.count, self.costs(mixture.learner.weights, objective).max()))
@@ -167,16 +167,6 @@ def cost_rows(abilene: Abilene, repeats: int, regrets: dict[str, dict[str, Array
                 f"{1 - best / uniform:.1%}",
                 f"{paper:.1%}: {goal(1 - mean / uniform > paper)}",
             ]
-
-
-def single_rows(abilene: Abilene) -> Iterator[list[Any]]:
-    """Every round revisits the history, so this takes one seed and, as in the paper, five unlike flows."""
-    name, group = abilene.sets().popitem()
-    flows = Flows(abilene, group[:5])
-    for title, objective in OBJECTIVES.items():
-        started, cost = time.perf_counter(), flows.learned(objective, 0, batch=1)[-1, 1]
-        seconds, excess = time.perf_counter() - started, cost / flows.optimum(objective) - 1
-        yield [title, f"{name} (5)", f"{excess:.1%}: {goal(excess <= 0.05)}", f"{seconds:.0f}"]
 
 
 def saving_rows(abilene: Abilene, repeats: int) -> Iterator[list[Any]]:
@@ -236,7 +226,7 @@ def plot(regrets: dict[str, dict[str, Array]], file: str) -> None:
 
 
 def main(part: str = "all", repeats: str = "", file: str = "") -> None:
-    if part not in ("costs", "single", "saving", "coverage", "all"):
+    if part not in ("costs", "saving", "coverage", "all"):
         raise SystemExit(__doc__)
     if not NETWORKS.is_dir():
         raise SystemExit("This benchmark needs the cases in ../shared.")
@@ -248,8 +238,6 @@ def main(part: str = "all", repeats: str = "", file: str = "") -> None:
         )
         if file:
             plot(regrets, file)
-    if part in ("single", "all"):
-        print_table(["One sample a round", "Flows", "Over optimum", "Seconds"], single_rows(abilene))
     if part in ("saving", "all"):
         print_table(
             ["Samples for ±10%", "One run per flow", "One mixture", "Ratio"], saving_rows(abilene, int(repeats or 5))

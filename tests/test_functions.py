@@ -133,3 +133,9 @@ def test_a_failing_function_names_its_inputs(function, words):
 def test_bad_input_is_explained(function, inputs, keywords, words):
     with pytest.raises(bm.InvalidInputError, match=words):
         bm.failure_probability(function, inputs, **keywords)
+
+
+def test_subset_simulation_that_the_slope_misleads_does_not_converge():
+    limit_state, inputs, exact = PROBLEMS["slope leads away"]
+    result = bm.failure_probability(limit_state, inputs, method="subset", max_calls=500_000, seed=1)
+    assert result.status != "converged" and result.interval[0] <= exact <= result.interval[1]

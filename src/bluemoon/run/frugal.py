@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
+from bluemoon.errors import UnsupportedError
 from bluemoon.methods.cross_entropy import CrossEntropy, Tuned
 from bluemoon.methods.monte_carlo import MonteCarlo
 from bluemoon.methods.normal.family import NormalMixtures, Remembering, Weighted
@@ -56,6 +58,7 @@ class FrugalEstimation:
         found = []
         for method, tally, facts, doubt in self._runs[::-1]:
             estimate = tally.estimate(doubt) if isinstance(tally, WeightedMean) else tally.estimate()
+            estimate = replace(estimate, converged=estimate.converged and doubt is None)
             history = convergence_facts(self._convergence.get(tally, []), tally.count, estimate)
             found.append((method, replace(estimate, diagnostics=estimate.diagnostics | facts | history)))
         found.append(("monte-carlo", (self._seen if self._costly.is_probability else Mean(self._aim)).estimate()))
@@ -79,30 +82,29 @@ class FrugalEstimation:
             return
         if not self._scout():
             return
-        background, allowance = Background(ceiling=self._seen.ceiling), _TUNING * self._effort**2
-        if self._descent is not None:
-            background = replace(background, log_floor=self._descent.log_floor, floor_source="subset simulation")
-        can_fall_back = self._descent is not None and self._costly.is_probability and self._method != "cross-entropy"
-        for attempt in range(0 if self._method == "subset" and can_fall_back else 1 << 30):
+        descent, background = self._descent, Background(ceiling=self._seen.ceiling)
+        if descent is not None:
+            background = replace(background, log_floor=descent.log_floor, floor_source="subset simulation")
+        fallback = descent if self._costly.is_probability and self._method != "cross-entropy" else None
+        if self._method == "subset" and fallback is None:
+            raise UnsupportedError("subset simulation is not supported for a function without a slope. Use auto.")
+        for attempt in itertools.count():
             assert self._learner is not None
-            if (tuned := self._learner.tune(allowance * 4**attempt)) is None:
+            if (tuned := self._learner.tune(_TUNING * self._effort**2 * 4**attempt)) is None:
                 break
-            tally, doubt = self._weighted_tally(tuned, background), self._doubt(tuned)
+            tally = self._weighted_tally(tuned, background)
+            doubt = "it was drawn only as a cross-check" if self._method == "subset" else self._doubt(tuned)
             patience = self._aim.hits_needed * (0.5 if doubt else _PATIENCE * 4**attempt)
             if self._sample("cross-entropy", tuned.sampler, tally, tuned.facts, patience, doubt):
                 return
             if isinstance(tally, WeightedMean) and (floor := tally.log_floor) > background.log_floor:
-                background = replace(background, log_floor=floor, floor_source="an earlier run of cross-entropy")
+                background = replace(background, log_floor=floor, floor_source="a run of cross-entropy")
             # Subset simulation is no way out if it has missed what cross-entropy found.
-            if (
-                can_fall_back
-                and self._descent
-                and attempt > 1
-                and background.log_floor < self._descent.log_estimate + 1
-            ):
+            is_way_out = fallback is not None and background.log_floor < fallback.log_estimate + 1
+            if self._method == "subset" or (attempt > 1 and is_way_out):
                 break
-        if self._descent is not None and self._costly.is_probability:
-            sampler, facts = SubsetSampler(self._function, self._descent), {"levels": len(self._descent.levels)}
+        if fallback is not None:
+            sampler, facts = SubsetSampler(self._function, fallback), {"levels": len(fallback.levels)}
             self._sample("subset", sampler, WeightedMean(self._aim, background), facts, math.inf)
 
     def _is_common(self, aim: Aim) -> bool:
