@@ -20,7 +20,7 @@ import bluemoon
 from bluemoon.checking.events import loaded_network
 from bluemoon.methods.mixture.sampler import Mixture
 from bluemoon.methods.mixture.similarity import groups, similarity
-from bluemoon.protocols import Array, Job
+from bluemoon.protocols import Array, Job, Switch
 from bluemoon.readers.network.assembly import Settings
 from bluemoon.run.workers import Threads
 from bluemoon.stats.estimate import Aim
@@ -55,7 +55,7 @@ OBJECTIVES = {
 class Abilene:
     def __init__(self) -> None:
         network = loaded_network(NETWORKS / "abilene-links.csv", DEMANDS, Settings())
-        oracle, job = Oracle(Traffic(network).system(), Threads(1)), Job(np.random.default_rng(1))
+        oracle, job = Oracle(Traffic(network).system(), Threads(1, Switch())), Job(np.random.default_rng(1))
         self.events = CauseEvents(oracle, job)
         # The list ends where that of a run does, so that the proposals are no better than a user's.
         self.events.prepare(lambda: bool((self.events.bounds()[1] <= 1.1 * self.events.bounds()[0]).all()))
