@@ -47,7 +47,8 @@ def test_imports_run_one_way():
 def test_a_model_is_checked_without_the_heavy_libraries():
     script = (
         "import sys, bluemoon as bm;"
-        f"bm.check({str(SOURCE / 'examples' / 'tandem.prism')!r}, 'P=? [ q2>0 U q2=CAP ]', constants={{'CAP': 16}});"
+        f"bm.check({str(SOURCE / 'examples' / 'tandem.prism')!r}, 'P=? [ q2>0 U q2=CAP ]', constants={{'CAP': 16}},"
+        "seed=1);"
         "print(*{'scipy', 'numba', 'networkx', 'matplotlib', 'distributed'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.strip() == b""

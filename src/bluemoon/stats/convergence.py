@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 from bluemoon.stats.estimate import Estimate, Tally
+from bluemoon.stats.weighted import WeightedMean
 
 _GROWTH = 1.3
 
 
 def note_convergence(points: list[list[float]], tally: Tally) -> None:
     if not points or tally.count >= _GROWTH * points[-1][0]:
+        if isinstance(tally, WeightedMean) and tally.health().complaints():
+            return  # its interval would be a bound, which says nothing here and takes SciPy's import to compute
         found = tally.estimate()
         points.append([tally.count, found.value, found.low, found.high])
 
