@@ -77,8 +77,9 @@ def reach_probability(
         check_whole("max_steps", max_steps, 0, math.inf)
     problem = Simulation(simulator, target, importance, avoid, max_steps)
     parts = simulator.initial, simulator.step, target, importance, avoid
-    question = [*map(outline, parts), problem.first_steps()] if checked.checkpoint else []
-    with checkpointed(checked, "simulator", max_steps, *question) as checked:
+    with checkpointed(
+        checked, lambda: ("simulator", max_steps, *map(outline, parts), problem.first_steps())
+    ) as checked:
         aim, blank = Aim(checked.rel_error, checked.confidence), blank_result("P(reach the target)", checked)
         return _unless_interrupted(answer(problem, checked, aim, blank))
 

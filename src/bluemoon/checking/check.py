@@ -46,9 +46,17 @@ class Checker:
 
     @contextmanager
     def _checkpointed(self, command: str, properties: Sequence[str], constants: Mapping[str, Any]) -> Iterator[None]:
-        (ranges, fixed), texts = split_ranges(constants), [each.text for each in self._study.select(properties)]
-        points = combinations(fixed if command == "bounds" else constants)
-        with checkpointed(self._options, command, self._study.texts, texts, points, ranges) as self._options:
+        def identity() -> list[Any]:
+            (ranges, fixed), texts = split_ranges(constants), [each.text for each in self._study.select(properties)]
+            return [
+                command,
+                self._study.texts,
+                texts,
+                combinations(fixed if command == "bounds" else constants),
+                ranges,
+            ]
+
+        with checkpointed(self._options, identity) as self._options:
             yield
 
     def _results(self, chosen: Sequence[Listed], constants: Mapping[str, Any]) -> Iterator[Result]:

@@ -97,7 +97,7 @@ def answer_oracle(
         )
 
     system = System(chances, UserOracle(oracle, vectorized), _VECTOR_COST if vectorized else _SCALAR_COST)
-    with checkpointed(options, "events", outline(oracle), chances) as options:
+    with checkpointed(options, lambda: ("events", outline(oracle), chances)) as options:
         return Results(answer_events(system, range(len(chances)), questions_for, options))
 
 
@@ -114,8 +114,10 @@ def network_results(
     network: Network, questions: Questions, options: Options, progress: Progress | None = None
 ) -> Results:
     """The worst flow first."""
-    parts = [[astuple(part) for part in each] for each in (network.arcs, network.causes, network.flows)]
-    with checkpointed(options, "network", network.nodes, parts) as options:
+    parts = network.arcs, network.causes, network.flows
+    with checkpointed(
+        options, lambda: ("network", network.nodes, [list(map(astuple, each)) for each in parts])
+    ) as options:
         if any(cause.probability < cause.highest for cause in network.causes):
             from bluemoon.checking.network_bounds import answer_network_bounds
 

@@ -37,8 +37,12 @@ def counted(
     if max_calls is not None:
         max_calls = int(max_calls) if isinstance(max_calls, float) and max_calls.is_integer() else max_calls
         check_whole("max_calls", max_calls, 10, math.inf)
-    quantiles = inputs.from_normal(np.outer([-2.0, 0.5, 3.0], np.ones(len(inputs.names)))).astype(np.float32)
-    with checkpointed(options, "function", outline(function), inputs.names, quantiles, *question) as opened:
+
+    def identity() -> list[Any]:
+        quantiles = inputs.from_normal(np.outer([-2.0, 0.5, 3.0], np.ones(len(inputs.names)))).astype(np.float32)
+        return ["function", outline(function), inputs.names, quantiles, *question]
+
+    with checkpointed(options, identity) as opened:
         workers = functools.partial(workers_for, opened, journal="")
         yield CountedFunction(function, inputs.names, vectorized, workers, max_calls), opened
 

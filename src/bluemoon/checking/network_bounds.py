@@ -87,16 +87,13 @@ def answer_network_bounds(network: Network, questions: Questions, options: Optio
     ends = [space.nearest([end] * len(causes)) for end in (0, 1)]
     optima = {}
 
-    def search(flow: int, first_points: list[Point]) -> None:
-        found = Search(Surface(_RangedFlow(corners, flow), bounding.job), space, [], bounding.aim)
-        found.run(first_points)
-        optima.update({(flow, side): replace(found.optimum(side), facts={}) for side in (LOWER, UPPER)})
-
-    def search_all() -> None:
+    def search_each_flow() -> None:
         for flow in range(count):
-            search(flow, ends)
+            search = Search(Surface(_RangedFlow(corners, flow), bounding.job), space, [], bounding.aim)
+            search.run(ends)
+            optima.update({(flow, side): replace(search.optimum(side), facts={}) for side in (LOWER, UPPER)})
 
-    bounding.search(search_all)
+    bounding.search(search_each_flow)
     groups, found = defaultdict(list), {}
     for flow, side in ((flow, side) for flow in range(count) for side in (LOWER, UPPER)):
         optima.setdefault((flow, side), Optimum(ends[side == UPPER], math.inf, 0, {}))

@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -88,14 +88,17 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def checkpointed(options: Options, *question: Any) -> Iterator[Options]:
-    """The options with their checkpoint opened, and with its seed. It is saved however the block ends."""
+def checkpointed(options: Options, question: Callable[[], Sequence[Any]]) -> Iterator[Options]:
+    """The options with their checkpoint opened, and with its seed. It is saved however the block ends.
+
+    `question` gives what identifies the run, and is called only if there is a checkpoint.
+    """
     if options.checkpoint is None:
         yield options
         return
     choices = {name: value for name in ("method", *TUNING) if (value := getattr(options, name)) is not None}
     store = Checkpoint(
-        Path(options.checkpoint), digest(choices, *question), options.seed if options.is_seeded else None
+        Path(options.checkpoint), digest(choices, *question()), options.seed if options.is_seeded else None
     )
     store.seed = options.seed if store.seed is None else store.seed
     store.save()

@@ -15,7 +15,7 @@ from bluemoon.methods.monte_carlo import MonteCarlo
 from bluemoon.methods.normal.family import NormalMixtures, Remembering, Weighted
 from bluemoon.methods.normal.scouting import scout
 from bluemoon.methods.normal.subset import Descent, SubsetSampler, descend
-from bluemoon.protocols import Job, NormalFunction, Sampler, Samples
+from bluemoon.protocols import Array, Job, NormalFunction, Sampler, Samples
 from bluemoon.stats.binomial import Counts, FixedHits, hits_for
 from bluemoon.stats.convergence import convergence_facts, note_convergence
 from bluemoon.stats.estimate import Aim, Estimate, Tally
@@ -68,19 +68,20 @@ class FrugalEstimation:
 
     def proposal(self) -> Weighted | None:
         """A way to sample the event that is good enough for a rough figure. None if it cannot be found."""
-        self._is_common(self._aim)
-        if not self._scout() or self._learner is None or self._learner.tune(_TUNING / 10) is None:
+        if not self._scout(*self._draw_plain()) or self._learner is None or self._learner.tune(_TUNING / 10) is None:
             return None
         return Weighted(self._function, self._learner.parameters)
 
     def run(self) -> None:
-        if self._is_common(self._aim) or self._method == "monte-carlo":
+        plain = self._draw_plain()
+        is_common = self._seen.hits / self._seen.count > min(_COMMON, hits_for(self._aim) / _CHEAP)
+        if self._method == "monte-carlo" or (self._method == "auto" and is_common):
             tally: Tally = (
                 FixedHits(self._aim, self._seen.cautious_minimum()) if self._costly.is_probability else Mean(self._aim)
             )
             self._sample("monte-carlo", MonteCarlo(Weighted(self._function, None), 1.0), tally, {}, math.inf)
             return
-        if not self._scout():
+        if not self._scout(*plain):
             return
         descent, background = self._descent, Background(ceiling=self._seen.ceiling)
         if descent is not None:
@@ -107,16 +108,16 @@ class FrugalEstimation:
             sampler, facts = SubsetSampler(self._function, fallback), {"levels": len(fallback.levels)}
             self._sample("subset", sampler, WeightedMean(self._aim, background), facts, math.inf)
 
-    def _is_common(self, aim: Aim) -> bool:
+    def _draw_plain(self) -> tuple[Array, Array]:
         count = int(min(_PLAIN_DRAWS * self._effort, max(self._costly.calls_left - 4, 1)))
         points = self._job.rng.standard_normal((count, self._function.size))
-        self._plain = points, self._function(points, self._job)[0]
-        at = np.flatnonzero(self._plain[1] <= 0)
+        margins = self._function(points, self._job)[0]
+        at = np.flatnonzero(margins <= 0)
         self._seen.add(Samples(count, at, np.ones(len(at)), np.zeros(len(at))))
-        return self._method == "auto" and len(at) / count > min(_COMMON, hits_for(aim) / _CHEAP)
+        return points, margins
 
-    def _scout(self) -> bool:
-        self._descent = descent = descend(self._function, *self._plain, self._job)
+    def _scout(self, points: Array, margins: Array) -> bool:
+        self._descent = descent = descend(self._function, points, margins, self._job)
         if descent is not None and self._costly.is_probability:
             pilot = WeightedMean(self._aim, Background(ceiling=self._seen.ceiling))
             pilot.add(Samples(1, np.zeros(1, int), np.ones(1), np.zeros(1), descent.log_estimate))

@@ -59,7 +59,9 @@ class Inputs:
         # A law that many inputs share is called once for all of them.
         shared: dict[int, tuple[_Law, list[int]]] = {}
         for column, (name, law) in enumerate(laws.items()):
-            shared.setdefault(id(law), (_Law(name, law), []))[1].append(column)
+            if id(law) not in shared:
+                shared[id(law)] = _Law(name, law), []
+            shared[id(law)][1].append(column)
         self._laws = list(shared.values())
         self._mixing = None if correlation is None else _cholesky(self.names, correlation)
         self.is_continuous = not any(law.is_discrete for law, _ in self._laws)
@@ -78,9 +80,6 @@ class Inputs:
                 mixed, normal = self._normal(values)
                 logs += ((mixed**2).sum(axis=1) - (normal**2).sum(axis=1)) / 2 - np.log(self._mixing.diagonal()).sum()
         return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf, posinf=700.0)
-
-    def to_normal(self, values: Array) -> Array:
-        return self._normal(values)[1]
 
     def _normal(self, values: Array) -> tuple[Array, Array]:
         """With the copula's correlation, and without."""
