@@ -145,7 +145,7 @@ class Standing(NamedTuple):
     log_values: Array  # the chance to reach the target from here, by the network
     scores: Array  # likewise by the model's structure alone, which is far rougher
     peaks: Array  # the highest score since they were last advanced
-    steps: Array
+    steps: Array  # those in which there was something to tilt
 
 
 class FirstSteps(NamedTuple):
@@ -155,12 +155,14 @@ class FirstSteps(NamedTuple):
     waits: Array  # zero unless the time spent was tilted
     taken: Array  # by path and round: the number of the branch, or -1
     variates: Array  # by path and sampling site: the gamma variate, or zero
+    hazards: Array  # by path and tilted timer: the true hazard that it met. With timers, a wait counts as one.
 
 
 class TwistedProcess(Protocol):
     """Paths whose states a neural network values, and whose steps it tilts. `network` is its packed weights.
 
-    The network's factors are those of the branches, and then those of the sampling sites.
+    The network's factors are those of the branches, and then those of the sampling sites. Timers count as the first
+    branches.
     """
 
     sizes: tuple[int, ...]  # of the network's layers. Its first input is the score.
@@ -182,10 +184,10 @@ class TwistedProcess(Protocol):
         weight times its value leaves the band.
         """
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, is_plain: Array) -> None:
+    def defend(self, states: Array, balancing: Array, forcing: Array, plain: Array, job: Job) -> None:
         """Sets for each path what does not go by the network: a share of its steps, and extra events per deadline.
 
-        A plain path does not use the network's factors at all.
+        With the chance `plain`, it follows the true model instead. Its weight is that of the mixture of the two.
         """
 
     def standing(self, states: Array) -> Standing: ...

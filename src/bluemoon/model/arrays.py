@@ -15,7 +15,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "eq": np.equal, "lt": np.less, "le": np.less_equal,
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "mod": np.mod, "pow": np.power,
     "min": np.minimum, "max": np.maximum, "floor": np.floor, "real": np.positive,
-    "ln": np.log, "exp": np.exp, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,
+    "ln": np.log, "quick_ln": np.log, "exp": np.exp, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,
 }  # fmt: skip
 
 

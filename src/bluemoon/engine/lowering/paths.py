@@ -9,7 +9,7 @@ from bluemoon.engine.lowering.choice import RunningSum, at_random, choose
 from bluemoon.engine.lowering.effects import Effects
 from bluemoon.engine.lowering.faults import Faults
 from bluemoon.engine.lowering.question import Question
-from bluemoon.engine.lowering.redrawing import Redrawing
+from bluemoon.engine.lowering.redrawing import redrawable
 from bluemoon.engine.lowering.sampling import Sampling
 from bluemoon.engine.lowering.weighting import Proposal
 from bluemoon.engine.monitor.base import DELAY
@@ -56,10 +56,14 @@ class _PathBuilder:
     def __init__(self, question: Question, weighting: Proposal | None) -> None:
         self._question, self._weighting, self._faults = question, weighting, Faults()
         alternatives, monitor, draws = question.alternatives, question.monitor, Draws()
+        self._draws = draws
         selector = weighting.selection if weighting else RunningSum
         self._choice = choose(alternatives, lambda branch: branch.amount, at_random(draws), selector)
         self._sampling = Sampling(
-            question.sites, draws, lambda site: weighting.variate_rate(site, draws) if weighting else op.ONE
+            question.sites,
+            draws,
+            lambda site: weighting.variate_rate(site, draws) if weighting else op.ONE,
+            weighting.deferred if weighting else (),
         )
         self._effects = Effects(question.model, alternatives, self._choice, self._faults, self._sampling.values)
         self._delay = alternatives.fixed_delay
@@ -86,9 +90,10 @@ class _PathBuilder:
             is_split = weighting is None or weighting.is_split
             column, value = (IMPORTANCE, importance) if is_split else (PEAK, op.maximum(importance, PEAK))
             summary[column], step[column] = op.constant(-math.inf), value
-            if is_split:
-                redrawing = Redrawing(question.model, self._choice, [importance, *question.observed()])
-                changes, resume = changes | redrawing.step, redrawing.resume
+            if weighting is None:
+                drawn, draws = redrawable(question.model, [importance, *question.observed()]), Draws()
+                changes |= {each.origin: each.step(self._choice) for each in drawn}
+                resume = {each.variable: each.redrawn(draws) for each in drawn}
         staying, waiting, moving = self._staying(), self._waiting(), self._moving(changes)
         step[OUTCOME] = first_outcome(entering + staying + waiting + moving)
         moved = op.eq(step[OUTCOME], 0)
@@ -97,7 +102,7 @@ class _PathBuilder:
             outwaited = op.and_(op.not_(_any(entering + staying)), _any(waiting))
             last_delay = op.ite(outwaited, monitor.time_left or op.ZERO, 0)
             summary |= weighting.start
-            step |= weighting.step(self._choice, self._sampling, moved, self._delay, last_delay)
+            step |= weighting.step(self._choice, self._sampling, self._draws, moved, self._delay, last_delay)
         if monitor.value is not None:
             entered, stayed, waited = map(self._waited, monitor.value)
             summary[VALUE], step[VALUE] = (

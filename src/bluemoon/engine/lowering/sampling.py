@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from bluemoon.engine.lowering.branches import Alternatives, Branch
@@ -11,6 +11,7 @@ from bluemoon.engine.native.program import Draws, quick_ln, retry
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 
+_UNDRAWN = 1e200
 _MOST_SUMMED = 6  # exponentials in place of a gamma variate: they cost a tenth of the rejection loop
 
 
@@ -65,13 +66,21 @@ def sites_of(alternatives: Alternatives) -> list[Site]:
 
 
 class Sampling:
-    """`rate_of` gives the rate of each site's variate, which is 1 in the true model."""
+    """`rate_of` gives the rate of each site's variate, which is 1 in the true model.
 
-    def __init__(self, sites: list[Site], draws: Draws, rate_of: Callable[[Site], Expr]) -> None:
+    A site that is `deferred` gives a huge number, which stands for a delay that is still to be drawn.
+    """
+
+    def __init__(
+        self, sites: list[Site], draws: Draws, rate_of: Callable[[Site], Expr], deferred: Collection[Site] = ()
+    ) -> None:
         shared: dict[tuple[tuple[int, int], Expr], tuple[Expr, Expr]] = {}
         self.variates: dict[Site, Expr] = {}
         self.values: dict[Branch, dict[Expr, Expr]] = {}
         for site in sites:
+            if site in deferred:
+                self.values.setdefault(site.branch, {})[site.sample] = op.constant(_UNDRAWN)
+                continue
             key = site.slot, site.shape
             if key not in shared:
                 shared[key] = gamma_variate(site.shape, draws), draws.uniform()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -31,6 +31,10 @@ class Proposal(Protocol):
     @property
     def start(self) -> Mapping[Variable, Expr]: ...
 
+    @property
+    def deferred(self) -> Collection[Site]:
+        """The delays that it draws itself, once their clocks run."""
+
     def selection(self, weights: Weights, pointer: Pointer, earlier_sizes: Sequence[Expr]) -> Selection: ...
 
     def exit_rate(self, choice: Choice, draws: Draws) -> Expr: ...
@@ -38,7 +42,7 @@ class Proposal(Protocol):
     def variate_rate(self, site: Site, draws: Draws) -> Expr: ...
 
     def step(
-        self, choice: Choice, sampling: Sampling, moved: Expr, delay: Expr, last_delay: Expr
+        self, choice: Choice, sampling: Sampling, draws: Draws, moved: Expr, delay: Expr, last_delay: Expr
     ) -> Mapping[Variable, Expr]:
         """`last_delay` is the time that a path waited, if a deadline ended it in this state."""
 
@@ -74,7 +78,7 @@ class Weighting:
     exponential: Expr  # where they apply
     variate_rates: Mapping[Site, Expr]
     records: Records | None
-    is_split = False
+    is_split, deferred = False, ()
 
     @property
     def start(self) -> dict[Variable, Expr]:
@@ -94,7 +98,7 @@ class Weighting:
         return self.variate_rates[site]
 
     def step(
-        self, choice: Choice, sampling: Sampling, moved: Expr, delay: Expr, last_delay: Expr
+        self, choice: Choice, sampling: Sampling, draws: Draws, moved: Expr, delay: Expr, last_delay: Expr
     ) -> dict[Variable, Expr]:
         (above, below), drift = choice.likelihood, op.ZERO
         if self.timing is not None:

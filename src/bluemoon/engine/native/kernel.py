@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bluemoon.engine.native import dense, jit, picking
+from bluemoon.engine.native import dense, jit, picking, routines
 from bluemoon.engine.native.loop import ARGUMENTS, LoopBuilder
 from bluemoon.engine.native.program import OUTCOME, Program
-from bluemoon.model.expression import Variable, postorder
+from bluemoon.model.expression import Expr, Variable, postorder
 from bluemoon.protocols import Array, Job, Outcome
 
 _EVERY_OUTCOME = (1 << len(Outcome)) - 1
@@ -40,6 +40,13 @@ _DEAR = {
     "pow": 400,
     "retry": 1500,
 }
+
+
+def _plain_operations(nodes: Iterable[Expr]) -> int:
+    return sum(
+        _plain_operations(postorder(node.payload.results)) if node.op == "call" else _DEAR.get(node.op, bool(node.args))
+        for node in nodes
+    )
 
 
 def _lanes_for(operations: int) -> int:
@@ -72,7 +79,8 @@ class Kernel:
         self._lanes, self._has_network = lanes or (16 if networks else _lanes_for(self.operations)), bool(networks)
         builder = LoopBuilder(program, self._lanes)
         self._text = builder.text()
-        self._tables = [np.ascontiguousarray(table.values) for table in builder.tables]
+        self._tables = [np.ascontiguousarray(table.values) for table in builder.linked.tables]
+        self._routines = list(builder.linked.routines.values())
         lines = self._text.count("\n")
         self._optimise = optimise and lines < _LINES_OPTIMISED_AT_ONCE
         is_deferred = optimise and _LINES_OPTIMISED_AT_ONCE <= lines < jit.MOST_LINES_OPTIMISED
@@ -80,7 +88,7 @@ class Kernel:
         self._patience *= _PATIENCE_WITH_NETWORK if networks else 1
         self._load()
         self._summary = program.summary
-        self._step_cost = sum(_DEAR.get(node.op, bool(node.args)) for node in nodes) * _OPERATION_COST
+        self._step_cost = _plain_operations(nodes) * _OPERATION_COST
         self._step_cost += sum(a * b for sizes in networks for a, b in itertools.pairwise(sizes)) * _WEIGHT_COST
         picked = sum(node.payload.count for node in nodes if node.op == "pick")
         self._step_cost += picked * _PICK_COST
@@ -90,6 +98,8 @@ class Kernel:
         if self._has_network:
             dense.load(self._lanes)
             picking.load(self._lanes)
+        for name, text in self._routines:
+            routines.load(name, text)
         self._run = jit.load(self._text, "run", tuple(ARGUMENTS.values()), optimise=self._optimise)
         self._table_addresses = np.array([table.ctypes.data for table in self._tables], dtype=np.uint64)
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from bluemoon.engine.native.assembler import Function, Register, literal, module_text
 from bluemoon.engine.native.hashing import GOLDEN
 from bluemoon.engine.native.program import OUTCOME, Program
-from bluemoon.engine.native.vectors import VectorCode, element_of, mix
-from bluemoon.model.expression import Expr, Table, Type, Variable, postorder
+from bluemoon.engine.native.vectors import Linked, VectorCode, element_of, mix
+from bluemoon.model.expression import Expr, Type, Variable, postorder
 
 ARGUMENTS = {
     "count": "i32",  # paths to run
@@ -38,7 +38,7 @@ class LoopBuilder:
     """Columns live in a block on the stack, a vector each, so that single lanes are easy to reach."""
 
     def __init__(self, program: Program, lanes: int) -> None:
-        self.tables: list[Table] = []
+        self.linked = Linked()
         self._program = program
         self._lanes = lanes
         sizes = [lanes * (8 if _stored(column) == "double" else 4) for column in program.start]
@@ -166,7 +166,7 @@ class LoopBuilder:
             offset = (draw if only is None else -1 - draw) * GOLDEN % 2**64
             return mix(code, code.op("add", code.load(self._type("i64"), self._stream), offset))
 
-        emit = VectorCode(code, self._lanes, read, random_word, self.tables)
+        emit = VectorCode(code, self._lanes, read, random_word, self.linked)
         if also is not None:
             emit(also)
         results = {column: emit(value, _stored(column)) for column, value in values.items() if value is not column}

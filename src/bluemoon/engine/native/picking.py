@@ -9,7 +9,8 @@ from bluemoon.engine.native.assembler import Function, Register, literal, module
 
 INDEX, TOTAL, SIZE, TRUE_WEIGHT, USED_WEIGHT = range(5)  # the results
 _ARGUMENTS = {"values": "ptr", "count": "i64", "tilted": "i64", "factors": "ptr", "gains": "i64", "trusts": "ptr"}
-# Places before the weights. The first four hold a uniform number, the balancing, the forcing, and 1 if factors are off.
+# Places before the weights. The first four hold a uniform number, the balancing, the forcing, and 1 if the pick
+# goes by the true weights. The results are those of the tilt even then.
 _GIVEN, _HEAD = 4, 5
 
 
@@ -26,6 +27,11 @@ class Picking:
     gains: int
     first_factor: int
     trusts: int
+
+    @property
+    def places_of_shares(self) -> range:
+        """Among the results: the weights that the branches are picked by."""
+        return range(_HEAD + self.count, _HEAD + 2 * self.count)
 
 
 def load(lanes: int) -> None:
@@ -44,7 +50,7 @@ def load(lanes: int) -> None:
     prior = code.address(type, used, count)
 
     def keep(n: Register, tilted: Register, by_gain: Register) -> None:
-        code.store(code.select(is_plain, code.item(type, true, n), tilted), code.address(type, used, n))
+        code.store(tilted, code.address(type, used, n))
         code.store(by_gain, code.address(type, prior, n))
 
     up, down = factor(args["trusts"], 0), factor(args["trusts"], 1)
@@ -72,15 +78,16 @@ def load(lanes: int) -> None:
     spread = code.op("fadd", code.op("fmul", tilted, balancing), forcing)
     half, size = code.op("fmul", spread, 0.5), code.op("fadd", tilted, spread)
     floor, slope = code.op("fdiv", half, live), code.op("fdiv", half, all_prior)
-    point = code.op("fmul", uniform, size)
+    point = code.op("fmul", uniform, code.select(is_plain, total, size))
     # The last live branch that begins at or before the point is taken, so that rounding never picks a dead one.
     with code.accumulating(start, count, [zero] * 5) as (n, (begins, place, *picked), updated):
         weight = code.item(type, true, n)
         is_live = code.op("fcmp ogt", weight, 0.0)
         defence = code.op("fadd", floor, code.op("fmul", slope, code.item(type, prior, n)))
         share = code.select(is_live, code.op("fadd", code.item(type, used, n), defence), zero)
+        code.store(share, code.address(type, used, n))
         is_taken = code.op("and", is_live, code.op("fcmp ole", begins, point))
-        updated += [code.op("fadd", begins, share), code.op("fadd", place, one)]
+        updated += [code.op("fadd", begins, code.select(is_plain, weight, share)), code.op("fadd", place, one)]
         updated += [code.select(is_taken, new, old) for new, old in zip((place, weight, share), picked, strict=True)]
     for result, value in enumerate([picked[0], total, size, *picked[1:]]):
         code.store(value, code.address(type, args["values"], result))

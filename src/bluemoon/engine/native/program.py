@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from bluemoon.engine.native.dense import Layers
 from bluemoon.engine.native.picking import Picking
+from bluemoon.engine.native.routines import Routine
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.protocols import BLOCK, Outcome
@@ -94,6 +95,17 @@ def pick(picking: Picking, output: Expr, values: Sequence[Expr]) -> list[Expr]:
     node = op.node("pick", Type.REAL, (output.args[0], *values), picking, (-math.inf, math.inf))
     kinds = [(Type.INT, (0, picking.count - 1)), *[(Type.REAL, (-math.inf, math.inf))] * 4]
     return [op.node("output", type, (node,), place, ends) for place, (type, ends) in enumerate(kinds)]
+
+
+def shares(picking: Picking, output: Expr, values: Sequence[Expr]) -> list[Expr]:
+    """As `pick`, but gives the weight that each branch would be picked by."""
+    node = pick(picking, output, values)[0].args[0]
+    return [op.node("output", Type.REAL, (node,), place, (-math.inf, math.inf)) for place in picking.places_of_shares]
+
+
+def call(routine: Routine, *values: Expr | float) -> list[Expr]:
+    node = op.node("call", Type.REAL, tuple(map(op.real, values)), routine, (-math.inf, math.inf))
+    return [op.node("output", Type.REAL, (node,), n, (-math.inf, math.inf)) for n in range(len(routine.results))]
 
 
 def hash_bits(key: Sequence[Variable], shift: int, width: int) -> Expr:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from bluemoon.engine.native import dense, hashing, picking
+from bluemoon.engine.native import dense, hashing, picking, routines
 from bluemoon.engine.native.assembler import Function, Register, literal
 from bluemoon.model.expression import Expr, Table, Type, Variable, fold
 
@@ -32,6 +33,14 @@ def mix(code: Function, words: Register) -> Register:
     return code.op("xor", words, code.op("lshr", words, hashing.MIX_LAST_SHIFT))
 
 
+@dataclass
+class Linked:
+    """What the code reaches outside itself: tables, and the name and the module of each routine."""
+
+    tables: list[Table] = field(default_factory=list)
+    routines: dict[routines.Routine, tuple[str, str]] = field(default_factory=dict)
+
+
 class VectorCode:
     """Emits each expression once, into straight-line code. No instruction can trap, whatever a lane holds."""
 
@@ -41,13 +50,13 @@ class VectorCode:
         lanes: int,
         read: Callable[[Variable], Register],
         random_word: Callable[[int], Register],
-        tables: list[Table],
+        linked: Linked,
     ) -> None:
         self._code = code
         self._lanes = lanes
         self._read = read
         self._random_word = random_word
-        self._tables = tables
+        self._linked = linked
         self._memo: dict[Expr, Register] = {}
         self._converted: dict[tuple[Register, str], Register] = {}
         self._hashes: dict[tuple[Expr, ...], Register] = {}
@@ -113,7 +122,10 @@ class VectorCode:
             case "pick":
                 values = [self._as(arg, value, "double") for arg, value in zip(node.args[1:], args[1:], strict=True)]
                 return picking.evaluate(code, node.payload, args[0], values)
-            case "output" if node.args[0].op == "pick":
+            case "call":
+                values = [self._as(arg, value, "double") for arg, value in zip(node.args, args, strict=True)]
+                return routines.evaluate(code, self._routine_name(node.payload), values)
+            case "output" if node.args[0].op != "network":
                 return self._convert(code.item(self._type("double"), args[0], node.payload), wanted)
             case "output":
                 return code.cast("fpext", code.item(self._type("float"), args[0], node.payload), self._type("double"))
@@ -198,7 +210,7 @@ class VectorCode:
                 self._lanes,
                 known.__getitem__,
                 lambda n: mix(code, code.op("add", base, n * hashing.GOLDEN % 2**64)),
-                [],
+                self._linked,
             )
             open_ = code.op("icmp ne", code.load(self._type("i32"), waiting), 0)
             code.store(
@@ -210,11 +222,20 @@ class VectorCode:
         code.label(done)
         return code.load(seed.type, result)
 
+    def _routine_name(self, routine: routines.Routine) -> str:
+        if routine not in (known := self._linked.routines):
+            known[routine] = routines.module_of(
+                routine,
+                self._lanes,
+                lambda code, read: VectorCode(code, self._lanes, read, self._random_word, self._linked),
+            )
+        return known[routine][0]
+
     def _lookup(self, table: Table, index: Register) -> Register:
-        code = self._code
-        if table not in self._tables:
-            self._tables.append(table)
-        base = code.item("ptr", code.args["tables"], self._tables.index(table))
+        code, tables = self._code, self._linked.tables
+        if table not in tables:
+            tables.append(table)
+        base = code.item("ptr", code.args["tables"], tables.index(table))
         index = code.intrinsic("smin", index, literal(index.type, len(table.values) - 1))
         index = code.intrinsic("smax", index, literal(index.type, 0))
         found = code.gather(_TABLE_ELEMENTS[table.values.dtype.name], base, index)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.monitor.base import Reach
@@ -17,8 +17,13 @@ _FEW_VALUES = 8  # up to which each value of a variable is an input of its own
 _LARGEST = 1e9
 
 
-def features(question: Question, score: Expr, hints: Sequence[Expr], hidden: Collection[Variable]) -> list[Expr]:
-    """The score comes first, then the time left, what the target and the model compare, and the variables."""
+def features(
+    question: Question, score: Expr, hints: Sequence[Expr], hidden: Collection[Variable], ages: Mapping[Variable, Expr]
+) -> list[Expr]:
+    """The score comes first, then the time left, what the target and the model compare, and the variables.
+
+    `ages` stand in for clocks.
+    """
     found, specification, lefts = [score], question.specification, []
     for bound in specification.bounds if isinstance(specification, Reach) else ():
         assert isinstance(specification, Reach)
@@ -32,8 +37,8 @@ def features(question: Question, score: Expr, hints: Sequence[Expr], hidden: Col
         found += [quick_ln(op.add(total := question.alternatives.total_weight(), 1e-30)), total]
     found += _sums(question, hidden)
     variables = [each for each in [*question.monitor.memory, *question.relevant_variables()] if each not in hidden]
-    found += variables
-    counters = [each for each in variables if each.size > _FEW_VALUES and not each.names]
+    found += [ages.get(each, each) for each in variables]
+    counters = [each for each in variables if each.size > _FEW_VALUES and not each.names and each not in ages]
     found += [op.mul(each, left) for each in counters[:_MOST_SUMS] for left in lefts[:1]]
     for variable in sorted(variables, key=lambda each: each.size):
         if (

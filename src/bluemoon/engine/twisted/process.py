@@ -14,13 +14,14 @@ from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.choice import at_random, choose
 from bluemoon.engine.lowering.paths import HIGH, LOW, path_program
 from bluemoon.engine.lowering.question import Question
-from bluemoon.engine.lowering.redrawing import Redrawing
+from bluemoon.engine.lowering.redrawing import redrawable
 from bluemoon.engine.lowering.sampling import Site
 from bluemoon.engine.native.dense import Layers
 from bluemoon.engine.native.kernel import Kernel
-from bluemoon.engine.native.program import OUTCOME, STEPS, Draws, Program, network_outputs
+from bluemoon.engine.native.program import OUTCOME, Draws, Program, network_outputs
 from bluemoon.engine.twisted import proposal
 from bluemoon.engine.twisted.features import features
+from bluemoon.engine.twisted.timers import Timer, Timers
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Kind
 from bluemoon.model.distributions import samples_in
@@ -48,41 +49,51 @@ class TwistedPaths:
     def __init__(self, question: Question, guide: Guide, step_limit: int) -> None:
         model, alternatives, self._step_limit = question.model, question.alternatives, step_limit
         plain = choose(alternatives, lambda branch: branch.amount, at_random(Draws()))
-        # Splitting draws the delay of a timer afresh, so nothing that is learned may depend on it.
-        timers = Redrawing(model, plain, [guide.score, *guide.hints, *question.observed()]).timers
-        weights = self._weights(question, [branch for each in plain.rounds for branch in each], by_edge=bool(timers))
-        sites = [site for site in question.sites if site.shape.is_constant and not _sets(site, timers)][:_MOST_FACTORS]
-        inputs, gains = (
-            features(question, guide.score, guide.hints, timers),
-            {b: guide.gain(_updates(b)) for b in weights},
-        )
-        is_known = model.transients.keys().isdisjoint(variables_in(*gains.values()))
+        # The delay of a timer is drawn afresh, so nothing that is learned may depend on it.
+        timers = Timers(question, redrawable(model, [guide.score, *guide.hints, *question.observed()]))
+        hidden, branches = timers.hidden, [branch for each in plain.rounds for branch in each]
+        weights = self._weights(question, branches, len(timers.tilted), by_edge=bool(hidden))
+        sites = [site for site in question.sites if site.shape.is_constant and not _sets(site, hidden)][:_MOST_FACTORS]
+        inputs = features(question, guide.score, guide.hints, hidden, timers.ages())
+        gains: dict[Branch | Timer, Expr] = {
+            t: timers.gain(t, lambda b: guide.gain(_updates(b))) for t in timers.tilted
+        }
+        gains |= {branch: guide.gain(_updates(branch)) for branch in weights}
+        is_known = {*model.transients, *hidden}.isdisjoint(variables_in(*gains.values()))
         gains = gains if is_known and not all(gain.is_constant for gain in gains.values()) else {}
         self.shapes = np.array([site.shape.payload for site in sites], np.float32)
         # The last two outputs say how much the gains count.
-        blocks = 1 + math.ceil((len(weights) + len(sites) + 2) / BLOCK)
+        blocks = 1 + math.ceil((len(self.selections) + len(sites) + 2) / BLOCK)
         self.sizes: tuple[int, ...] = (len(inputs), *_HIDDEN, BLOCK * blocks)
         likeness = Likeness(model)
         self.input_groups = likeness.groups([[each] for each in inputs])
+        delays = [[timer.drawn.variable, op.constant(timer.origins[0])] for timer in timers.tilted]
         written = [[e for each in b.destination.assignments for e in (each.variable, each.value)] for b in weights]
-        self.factor_groups = likeness.groups(written + [[site.sample] for site in sites])
+        self.factor_groups = likeness.groups(delays + written + [[site.sample] for site in sites])
 
         outputs = network_outputs(Layers(self.sizes, _NETWORK_SLOT), inputs)
         value = op.ite(op.lt(outputs[0], 0), op.maximum(outputs[0], -1000.0), 0)
-        self._time_scale = question.monitor.time_scale if alternatives.exponential is not op.FALSE else 0.0
+        self._time_scale, is_decision = (
+            question.monitor.time_scale,
+            _is_decision(question, weights, sites, bool(hidden)),
+        )
         timed = alternatives.exponential if self._time_scale else op.FALSE
-        self._proposal = proposal.TwistedProposal([*weights, *sites], gains, outputs[BLOCK:], len(plain.rounds), timed)
+        self._proposal = proposal.TwistedProposal(
+            timers, [*weights, *sites], gains, outputs[BLOCK:], len(plain.rounds), timed, is_decision
+        )
         counts = {Variable("count", Type.REAL): each for each in guide.hints if each.type is Type.INT}
         self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: guide.score, **counts}
-        self._kernel = Kernel(
-            path_program(question, _worth(question, value, guide.score), self._proposal), question.explain_fault
+        program = path_program(question, _worth(value, guide.score, is_decision), self._proposal)
+        self._kernel = Kernel(timers.completed(program), question.explain_fault)
+        self._described, self._on_fault = (
+            [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()],
+            question.explain_fault,
         )
-        self._described, self._on_fault = [*inputs, *weights.values(), *gains.values()], question.explain_fault
         self._searched, self.log_floor = guide.searched, guide.searched.log_floor if guide.searched else -math.inf
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]
         self._discrete += [self._kernel.columns[each] for each in counts]
 
-    def _weights(self, question: Question, branches: list[Branch], by_edge: bool) -> dict[Branch, Expr]:
+    def _weights(self, question: Question, branches: list[Branch], timers: int, by_edge: bool) -> dict[Branch, Expr]:
         """The true weights of the branches that get a factor. It also sets the selection that each competes in.
 
         Which edge fires may depend on timers. The learner then sees only the choice among that edge's branches.
@@ -93,7 +104,7 @@ class TwistedPaths:
         rivals = {branch: each[0] for participants in moves for each in participants[1:] for branch in each}
         keys = [(branch.move, branch.edge) if by_edge else rivals.get(branch) for branch in branches]
         numbers = {key: number for number, key in enumerate(dict.fromkeys([None, *keys]))}
-        self.selections = np.array([numbers[key] for key in keys], int)
+        self.selections = np.array([0] * timers + [numbers[key] for key in keys], int)
         return {b: b.amount if by_edge else op.ite(*first.get(b, (b.enabled, b.amount)), 0) for b in branches}
 
     def start(self, network: Array, job: Job) -> Array:
@@ -104,19 +115,20 @@ class TwistedPaths:
     ) -> Array:
         place = self._kernel.columns
         states[:, place[LOW]], states[:, place[HIGH]] = band
-        states[:, place[proposal.PAUSE_AT]] = states[:, place[STEPS]] + steps
+        states[:, place[proposal.PAUSE_AT]] = states[:, place[proposal.DECISIONS]] + steps
         states[:, place[proposal.PAUSE_SCORE]] = states[:, place[proposal.SCORE]] + rise
         states[:, place[proposal.IS_FIRST]], states[:, place[proposal.PEAK_SCORE]] = True, -np.inf
         self._kernel.advance(states, self._parameters(network), job)
         return states[:, place[OUTCOME]].astype(np.int8)
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, is_plain: Array) -> None:
-        states[:, self._kernel.columns[proposal.IS_PLAIN]] = is_plain
+    def defend(self, states: Array, balancing: Array, forcing: Array, plain: Array, job: Job) -> None:
+        states[:, self._kernel.columns[proposal.IS_PLAIN]] = job.rng.random(len(states)) < plain
+        states[:, self._kernel.columns[proposal.PLAIN_SHARE]] = plain
         states[:, self._kernel.columns[proposal.BALANCING]] = balancing
-        states[:, self._kernel.columns[proposal.FORCING]] = forcing / (self._time_scale or 1)
+        states[:, self._kernel.columns[proposal.FORCING]] = forcing / (self._time_scale or math.inf)
 
     def standing(self, states: Array) -> Standing:
-        wanted = proposal.LOG_WEIGHT, proposal.LOG_VALUE, proposal.SCORE, proposal.PEAK_SCORE, STEPS
+        wanted = proposal.LOG_WEIGHT, proposal.LOG_VALUE, proposal.SCORE, proposal.PEAK_SCORE, proposal.DECISIONS
         return Standing(*(states[:, self._kernel.columns[column]] for column in wanted))
 
     def first_steps(self, states: Array) -> FirstSteps:
@@ -124,9 +136,14 @@ class TwistedPaths:
             [proposal.FIRST_LOG_RATIO, proposal.FIRST_WAIT],
             self._proposal.taken,
             self._proposal.variates.values(),
+            self._proposal.hazards,
         )
-        own, taken, variates = (states[:, [self._kernel.columns[column] for column in each]] for each in recorded)
-        return FirstSteps(own[:, 0], own[:, 1], taken.astype(np.int32), variates.astype(np.float32))
+        own, taken, variates, hazards = (
+            states[:, [self._kernel.columns[column] for column in each]] for each in recorded
+        )
+        return FirstSteps(
+            own[:, 0], own[:, 1], taken.astype(np.int32), variates.astype(np.float32), hazards.astype(np.float32)
+        )
 
     def facts(self, states: Array) -> Array:
         return states.take(self._discrete, axis=1).astype(np.int32)
@@ -155,20 +172,27 @@ class TwistedPaths:
         return np.concatenate([[self._step_limit, np.inf] + [0] * (_NETWORK_SLOT - 2), network.view(np.float64)])
 
 
-def _worth(question: Question, value: Expr, score: Expr) -> Expr:
-    """The number that is held to a path's band. Where the path must not pause, it is within the band."""
-    model, worth = (
-        question.model,
-        op.ite(
-            op.or_(op.ge(STEPS, proposal.PAUSE_AT), op.gt(score, proposal.PAUSE_SCORE)),
-            math.inf,
-            op.add(proposal.LOG_WEIGHT, value),
-        ),
-    )
+def _is_decision(question: Question, branches: Collection[Branch], sites: list[Site], has_timers: bool) -> Expr:
+    """Whether there is something to tilt. Paths pause only there, so that steps with no choice cost no learning."""
+    model, alternatives = question.model, question.alternatives
     # Between instantaneous steps, the effect of the last random one may not yet show in the features.
-    has_instants = model.kind is Kind.MA and any(move.has_rate for move in model.moves)
-    is_settled = question.alternatives.exponential if has_instants else op.TRUE
-    return op.ite(op.and_(is_settled, op.not_(proposal.IS_FIRST)), worth, LOW)
+    if model.kind is Kind.CTMC or (model.kind is Kind.MA and any(move.has_rate for move in model.moves)):
+        return alternatives.exponential
+    first, is_open = alternatives.first_round(), {}
+    for head, *others in alternatives.moves:
+        is_possible = op.or_(*(first[branch][0] for branch in head))
+        is_open |= {branch: first[branch][0] for branch in head}
+        is_open |= {branch: op.and_(is_possible, branch.enabled) for each in others for branch in each}
+    has_choice = op.gt(op.total(op.ite(is_open[branch], 1, 0) for branch in branches), 1)
+    waits = op.gt(alternatives.fixed_delay, 0) if has_timers else op.FALSE
+    return op.or_(has_choice, waits, *(is_open[site.branch] for site in sites))
+
+
+def _worth(value: Expr, score: Expr, is_decision: Expr) -> Expr:
+    """The number that is held to a path's band. Where the path must not pause, it is within the band."""
+    is_due = op.or_(op.ge(proposal.DECISIONS, proposal.PAUSE_AT), op.gt(score, proposal.PAUSE_SCORE))
+    worth = op.ite(is_due, math.inf, op.add(proposal.LOG_WEIGHT, value))
+    return op.ite(op.and_(is_decision, op.not_(proposal.IS_FIRST)), worth, LOW)
 
 
 def _updates(branch: Branch) -> dict[Variable, Expr]:

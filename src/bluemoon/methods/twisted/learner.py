@@ -34,11 +34,20 @@ class ValueLearner:
     """Until enough paths hit the target, a level of the score stands in for it, as in multilevel cross-entropy."""
 
     def __init__(self, process: TwistedProcess, plain_length: float, job: Job) -> None:
-        self._least_length = max(plain_length, 4.0)
         self._process, self._job = process, job
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
+        plain_length *= self._decisions_a_step()
+        self._least_length = max(plain_length, 4.0)
         self.level, self._log_level, self._length = -math.inf, 0.0, max(plain_length, 20.0)
         self._nodes_a_root, self._work_a_root, self.roots, self._stalls = min(max(self._length, 20), 80), 0.0, 0, 0
+
+    def _decisions_a_step(self) -> float:
+        """On the first stretch of a few plain paths."""
+        process, network, job, ones = self._process, self._network.packed(), self._job, np.ones(16)
+        states, before = process.start(network, job).repeat(len(ones), axis=0), job.steps
+        process.defend(states, ones, ones, ones, job)
+        process.advance(states, network, (-1e300 * ones, 1e300 * ones), 30 * ones, np.inf * ones, job)
+        return min(float(process.standing(states).steps.sum() + 1) / max(job.steps - before, 1), 1.0)
 
     def population(self) -> Population:
         return Population(self._process, self._network.packed(), self._length, self._stalls > 0)

@@ -37,6 +37,7 @@ class StepLikelihood:
             tree.first.waits[edges],
             np.eye(selections.max(initial=0) + 1, dtype=np.float32)[selections],
         )
+        rates[:, : tree.first.hazards.shape[1]] = tree.first.hazards[edges]
         tilted = rates * self.expected[:, :branches]
         totals, true, is_made = (each @ members for each in (tilted, rates, self.taken[:, :branches]))
         exposures, costs = is_made / (totals + _TINY), is_made * (np.log(totals + _TINY) - np.log(true + _TINY))

@@ -21,6 +21,7 @@ _STAGES = 30  # along a typical path to the target: its weight then changes by a
 _WINDOW = 1.8  # a path whose due is within this factor of one copy is left alone, which spares it the noise of rounding
 _RISE, _FALL = 1.2, 2.4  # in the logarithm of weight times value, at which a stage ends early: rules of thumb
 _SCORE_RISE = 2.5  # likewise in the score, for paths that are not kept for their value
+_MOST_BLIND, _MOST_FORCED = 1.0, 8.0
 _DECLINE = 0.85  # the fastest that a population shrinks from one stage to the next
 _PLAIN_SIZE = 0.3  # of a population that is kept for as long as plain paths run: the share of theirs, three times over
 _FEWEST_PATHS = 100  # to which a population that is learned from is thinned: a few for each bin of each rule
@@ -113,18 +114,14 @@ class Population:
             states, shares = states.take(alive[parents], axis=0), Shares(*(each[parents] for each in shares))
 
     def _advanced(self, parents: Array, states: Array, shares: Shares, steps: int, job: Job) -> Stage:
-        """Each copy plays one of the three parts that its shares were given for."""
-        now, (part, more, sooner, shorter) = self.process.standing(states), job.rng.random((4, len(states)))
-        part *= shares.total
-        is_scout, is_plain = part < shares.scouting, part > shares.scouting + shares.valued
-        # A scout takes about one step of its stage blindly, and often ends the stage with that.
-        is_single, least = (is_scout & (shorter < 0.5)) | (steps == 1), min(1 / self.length, 0.1)
-        blind = np.where(is_single | self.is_lost, 1.0, 1 / steps) * 8 ** (0.5 - more)
-        balancing, forcing = np.where(is_scout, blind.clip(least), least), np.where(is_scout, 16**sooner, 1.0)
-        self.process.defend(states, balancing, forcing, is_plain)
-        before, worth = now.log_weights.copy(), now.log_weights + now.log_values
-        band, rise = (worth - _FALL, worth + _RISE), np.where(is_scout, _SCORE_RISE, np.inf)
-        outcomes = self.process.advance(states, self.network, band, np.where(is_single, 1, steps), rise, job)
+        """A copy serves all three ends that its shares were given for, and is weighted as a mixture of them."""
+        now, odds = self.process.standing(states), shares.scouting / (shares.valued + shares.plain + 1e-300)
+        balancing = (odds * (1 if self.is_lost else 1 / steps)).clip(min(1 / self.length, 0.1), _MOST_BLIND)
+        self.process.defend(states, balancing, np.minimum(1 + 2 * odds, _MOST_FORCED), shares.plain / shares.total, job)
+        steps = np.minimum(np.ceil(1 / balancing), steps)
+        before, worth, is_single = now.log_weights.copy(), now.log_weights + now.log_values, steps == 1
+        band, rise = (worth - _FALL, worth + _RISE), np.where(odds > 1, _SCORE_RISE, np.inf)
+        outcomes = self.process.advance(states, self.network, band, steps, rise, job)
         job.work += _STAGE_COST + states.size * _CELL_COST
         return Stage(parents, states, outcomes, now.log_weights - before, is_single)
 
