@@ -170,6 +170,7 @@ class TwistedProcess(Protocol):
     shapes: Array  # for each sampling site, that of its gamma variate
     input_groups: list[int]  # equal for the inputs that look alike
     factor_groups: list[int]  # likewise for the factors
+    parts: int  # the number of columns of `part_scores`
     log_floor: float  # a sure lower bound on the logarithm of the answer, if a search of the states gave one
 
     def start(self, network: Array, job: Job) -> Array:
@@ -184,15 +185,18 @@ class TwistedProcess(Protocol):
         weight times its value leaves the band.
         """
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, plain: Array, job: Job) -> None:
+    def defend(self, states: Array, balancing: Array, forcing: Array, ways: Array, job: Job) -> None:
         """Sets for each path what does not go by the network: a share of its steps, and extra events per deadline.
 
-        With the chance `plain`, it follows the true model instead. Its weight is that of the mixture of the two.
+        The rows of `ways` are its chances to follow the network, the true model, and the guide that the score comes from.
         """
 
     def standing(self, states: Array) -> Standing: ...
 
     def first_steps(self, states: Array) -> FirstSteps: ...
+
+    def part_scores(self, states: Array) -> Array:
+        """A column for each of the things that the target is any of, or else one with the score."""
 
     def facts(self, states: Array) -> Array:
         """The values of the discrete variables."""

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bluemoon.engine.native.program import quick_ln
+from bluemoon.importance.component import MOST_SOLVED
 from bluemoon.importance.local import Components
 from bluemoon.importance.timers import timer_rates
 from bluemoon.model import operators as op
@@ -24,6 +25,7 @@ from bluemoon.protocols import Job
 _MOST_CELLS, _CELLS_IN_ALL = 1 << 13, 1 << 14  # in one component and in all: about a tenth of a second to solve
 _MOST_PRODUCTS = 600  # in all convolutions: they then cost as much as a step of 100 commands
 _MOST_DEPTH = 100  # of alternating operators: well within Python's limit on recursion
+_MOST_WAYS = 16
 _LIKELY = 0.01
 _MOST_TABLED_GAP = 12
 _WIDE_GAP = 30.0  # the most that a gap of unknown difficulty counts for, as a logarithm
@@ -43,6 +45,7 @@ class Algebra:
 
     def __init__(self, model: Model, target: Expr, deadline: float, job: Job) -> None:
         self._job, self._at_start = job, op.substitution(model.initial)
+        self._is_compound = len(variables_in(target)) > 1
         leaves = max(len(variables_in(target)), 1)
         cells, rates = (
             min(_MOST_CELLS, max(_CELLS_IN_ALL // leaves**2, 2)),
@@ -63,12 +66,19 @@ class Algebra:
         self.score, self.gaps = self._log(probability), list(dict.fromkeys(self._gaps))
         parts = operands(target, target.op) if target.op in ("and", "or") else []
         self.part_scores = [self._log(self._probability(part, 1)) for part in parts]
+        self.ways = self._ways(target)
         self.parts = len(self._leaves)
         self._slopes = _relative_slopes(probability, self._leaves)
         self._readers: dict[Variable, list[Expr]] = defaultdict(list)
         for leaf in self._slopes:
             for variable in variables_in(leaf):
                 self._readers[variable].append(leaf)
+
+    def _ways(self, target: Expr) -> list[Expr]:
+        """Scores for the operands of the widest `|` at the top of the target. If they are many, neighbours share one."""
+        parts = max((operands(each, "or") for each in operands(target, "and")), key=len)
+        chances, size = [self._probability(part, 1) for part in parts], math.ceil(len(parts) / _MOST_WAYS)
+        return [self._log(op.total(chances[n : n + size])) for n in range(0, len(parts), size)] if parts[1:] else []
 
     def gain(self, updates: Mapping[Variable, Expr]) -> Expr:
         """The factor by which these updates multiply the probability, as far as its components tell."""
@@ -106,14 +116,12 @@ class Algebra:
             return counted
         self._gaps += [compared.gap] if compared else []
         is_wide = compared and abs(_rough_value(self._at_start(compared.gap))) > _MOST_TABLED_GAP
-        if not is_wide and (component := self._components.around(condition)):
+        # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
+        component = self._components.closed_around(condition, MOST_SOLVED) if is_wide and self._is_compound else None
+        if component := component or (None if is_wide else self._components.around(condition)):
             self._rates.append(component.exit_rates(condition))
-            self._leaves.add(
-                leaf := component.probability(
-                    condition,
-                    self._haste * max(self._rates[-1][0], 1 / self._deadline) or self._haste * self._rival_rate,
-                )
-            )
+            rival_rate = self._haste * (max(self._rates[-1][0], 1 / self._deadline) or self._rival_rate)
+            self._leaves.add(leaf := component.probability(condition, rival_rate))
             return leaf
         return self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
 

@@ -17,7 +17,7 @@ from bluemoon.model.expression import Expr, Table, Type, Variable, fold, variabl
 from bluemoon.protocols import Array
 
 _MOST_COMBINATIONS = 256  # of synchronised branches: each costs a pass over the component
-_MOST_SOLVED = 64  # valuations up to which all ways are summed: a dense system of that size takes no time
+MOST_SOLVED = 256  # valuations up to which all ways are summed: a dense system of that size takes a millisecond
 _FARTHEST = 300.0  # greater distances are scaled down to this, so that a few probabilities can be multiplied
 _STEP_COST = 0.05  # so that certain progress counts too, as much as a step with a chance of 95%
 
@@ -60,7 +60,7 @@ class Component:
         """That of reaching the literal before something else happens at this rate; or of the likeliest way there."""
         distances = self._distances(literal, rival_rate)
         chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
-        if self._is_markov and 2 < self._count <= _MOST_SOLVED:
+        if self._is_markov and 2 < self._count <= MOST_SOLVED:
             holds, system = self._evaluate(literal), np.diag(self._exit_rates + rival_rate)
             np.subtract.at(system, (self._sources, self._targets), self._weights)
             system[holds] = np.eye(self._count)[holds]

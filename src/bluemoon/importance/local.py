@@ -45,7 +45,18 @@ class Components:
             or math.prod(each.size for each in own) > max(self._most_cells, 64)
         ):
             return None
-        variables = self._grown(own)
+        return self._component(self._grown(own))
+
+    def closed_around(self, literal: Expr, most_cells: int) -> Component | None:
+        """One with all that the literal depends on, so that what it shows is true of the model. None if too large."""
+        chosen = variables_in(literal)
+        for variable in chosen:
+            chosen += [other for other in self._causes[variable] if other not in chosen]
+            if variable in self._unusable or math.prod(each.size for each in chosen) > most_cells:
+                return None
+        return self._component(chosen) if chosen else None
+
+    def _component(self, variables: list[Variable]) -> Component:
         if frozenset(variables) not in self._components:
             self._components[frozenset(variables)] = Component(self._model, self._alternatives, variables, self._rates)
         return self._components[frozenset(variables)]

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from bluemoon.engine.native import jit
 from bluemoon.engine.native.assembler import Function, Register, literal, module_text
 
-INDEX, TOTAL, SIZE, TRUE_WEIGHT, USED_WEIGHT = range(5)  # the results
+# The results: the place of the picked branch, and then the total and its own weight for each way to pick.
+RESULTS = 7
+TILTED, PLAIN, GUIDED = range(3)  # the ways: by the factors, by the true weights, and by the gains alone
 _ARGUMENTS = {"values": "ptr", "count": "i64", "tilted": "i64", "factors": "ptr", "gains": "i64", "trusts": "ptr"}
-# Places before the weights. The first four hold a uniform number, the balancing, the forcing, and 1 if the pick
-# goes by the true weights. The results are those of the tilt even then.
-_GIVEN, _HEAD = 4, 5
+# Places before the weights. The first four hold a uniform number, the balancing, the forcing, and the way to pick.
+_GIVEN, _HEAD = 4, RESULTS
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,12 @@ def load(lanes: int) -> None:
     code = Function(f"bluemoon_pick_{lanes}", _ARGUMENTS)
     args, type, start = code.args, f"<{lanes} x double>", literal("i64", 0)
     zero, one, count = literal(type, 0), literal(type, 1), code.args["count"]
-    uniform, balancing, forcing, plain = (code.item(type, args["values"], place) for place in range(_GIVEN))
-    is_plain = code.op("fcmp ogt", plain, 0.0)
+    uniform, balancing, forcing, way = (code.item(type, args["values"], place) for place in range(_GIVEN))
+    is_plain, is_guided = (code.op("fcmp oeq", way, each) for each in (PLAIN, GUIDED))
+
+    def by_way(tilted: Register, plain: Register, guided: Register) -> Register:
+        return code.select(is_plain, plain, code.select(is_guided, guided, tilted))
+
     true = code.address(type, args["values"], _HEAD)
     used = code.address(type, true, count)  # the gains are here at first
 
@@ -78,18 +83,20 @@ def load(lanes: int) -> None:
     spread = code.op("fadd", code.op("fmul", tilted, balancing), forcing)
     half, size = code.op("fmul", spread, 0.5), code.op("fadd", tilted, spread)
     floor, slope = code.op("fdiv", half, live), code.op("fdiv", half, all_prior)
-    point = code.op("fmul", uniform, code.select(is_plain, total, size))
+    point = code.op("fmul", uniform, by_way(size, total, all_prior))
     # The last live branch that begins at or before the point is taken, so that rounding never picks a dead one.
-    with code.accumulating(start, count, [zero] * 5) as (n, (begins, place, *picked), updated):
-        weight = code.item(type, true, n)
+    with code.accumulating(start, count, [zero] * 6) as (n, (begins, place, *picked), updated):
+        weight, guided = code.item(type, true, n), code.item(type, prior, n)
         is_live = code.op("fcmp ogt", weight, 0.0)
-        defence = code.op("fadd", floor, code.op("fmul", slope, code.item(type, prior, n)))
+        defence = code.op("fadd", floor, code.op("fmul", slope, guided))
         share = code.select(is_live, code.op("fadd", code.item(type, used, n), defence), zero)
         code.store(share, code.address(type, used, n))
         is_taken = code.op("and", is_live, code.op("fcmp ole", begins, point))
-        updated += [code.op("fadd", begins, code.select(is_plain, weight, share)), code.op("fadd", place, one)]
-        updated += [code.select(is_taken, new, old) for new, old in zip((place, weight, share), picked, strict=True)]
-    for result, value in enumerate([picked[0], total, size, *picked[1:]]):
+        updated += [code.op("fadd", begins, by_way(share, weight, guided)), code.op("fadd", place, one)]
+        updated += [
+            code.select(is_taken, new, old) for new, old in zip((place, share, weight, guided), picked, strict=True)
+        ]
+    for result, value in enumerate([picked[0], size, picked[1], total, picked[2], all_prior, picked[3]]):
         code.store(value, code.address(type, args["values"], result))
     jit.load(module_text(code), code.name, tuple(_ARGUMENTS.values()), export=True)
 

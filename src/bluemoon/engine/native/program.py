@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bluemoon.engine.native.dense import Layers
-from bluemoon.engine.native.picking import Picking
+from bluemoon.engine.native.picking import RESULTS, Picking
 from bluemoon.engine.native.routines import Routine
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
@@ -93,7 +93,7 @@ def network_outputs(layers: Layers, inputs: Sequence[Expr]) -> list[Expr]:
 def pick(picking: Picking, output: Expr, values: Sequence[Expr]) -> list[Expr]:
     """The results that `engine.native.picking` lists. `output` is any one of the network with the factors."""
     node = op.node("pick", Type.REAL, (output.args[0], *values), picking, (-math.inf, math.inf))
-    kinds = [(Type.INT, (0, picking.count - 1)), *[(Type.REAL, (-math.inf, math.inf))] * 4]
+    kinds = [(Type.INT, (0, picking.count - 1)), *[(Type.REAL, (-math.inf, math.inf))] * (RESULTS - 1)]
     return [op.node("output", type, (node,), place, ends) for place, (type, ends) in enumerate(kinds)]
 
 

@@ -42,6 +42,7 @@ class Guide:
     score: Expr  # a rough logarithm of its chance to reach the target
     hints: Sequence[Expr] = ()  # other numbers that this chance is likely to depend on
     gain: Callable[[Mapping[Variable, Expr]], Expr] = lambda updates: op.ONE  # the factor by which updates change it
+    parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
     searched: StateValues | None = None  # the states on the likeliest ways to the target
 
 
@@ -81,8 +82,9 @@ class TwistedPaths:
         self._proposal = proposal.TwistedProposal(
             timers, [*weights, *sites], gains, outputs[BLOCK:], len(plain.rounds), timed, is_decision
         )
+        parts = {Variable("part", Type.REAL): each for each in guide.parts}
         counts = {Variable("count", Type.REAL): each for each in guide.hints if each.type is Type.INT}
-        self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: guide.score, **counts}
+        self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: guide.score, **counts, **parts}
         program = path_program(question, _worth(value, guide.score, is_decision), self._proposal)
         self._kernel = Kernel(timers.completed(program), question.explain_fault)
         self._described, self._on_fault = (
@@ -90,6 +92,8 @@ class TwistedPaths:
             question.explain_fault,
         )
         self._searched, self.log_floor = guide.searched, guide.searched.log_floor if guide.searched else -math.inf
+        self.parts = max(len(parts), 1)
+        self._parts = [self._kernel.columns[each] for each in parts or [proposal.SCORE]]
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]
         self._discrete += [self._kernel.columns[each] for each in counts]
 
@@ -121,9 +125,12 @@ class TwistedPaths:
         self._kernel.advance(states, self._parameters(network), job)
         return states[:, place[OUTCOME]].astype(np.int8)
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, plain: Array, job: Job) -> None:
-        states[:, self._kernel.columns[proposal.IS_PLAIN]] = job.rng.random(len(states)) < plain
-        states[:, self._kernel.columns[proposal.PLAIN_SHARE]] = plain
+    def defend(self, states: Array, balancing: Array, forcing: Array, ways: Array, job: Job) -> None:
+        states[:, self._kernel.columns[proposal.WAY]] = (ways[:-1].cumsum(axis=0) <= job.rng.random(len(states))).sum(
+            axis=0
+        )
+        for column, shares in zip(proposal.WAY_SHARES, ways, strict=True):
+            states[:, self._kernel.columns[column]] = shares
         states[:, self._kernel.columns[proposal.BALANCING]] = balancing
         states[:, self._kernel.columns[proposal.FORCING]] = forcing / (self._time_scale or math.inf)
 
@@ -144,6 +151,9 @@ class TwistedPaths:
         return FirstSteps(
             own[:, 0], own[:, 1], taken.astype(np.int32), variates.astype(np.float32), hazards.astype(np.float32)
         )
+
+    def part_scores(self, states: Array) -> Array:
+        return states.take(self._parts, axis=1)
 
     def facts(self, states: Array) -> Array:
         return states.take(self._discrete, axis=1).astype(np.int32)

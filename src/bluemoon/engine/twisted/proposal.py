@@ -7,40 +7,48 @@ from collections.abc import Mapping, Sequence
 from bluemoon.engine.lowering.branches import Branch, Weights
 from bluemoon.engine.lowering.choice import Choice, Pointer, RunningSum, Selection
 from bluemoon.engine.lowering.sampling import Sampling, Site
-from bluemoon.engine.native.picking import Picking
+from bluemoon.engine.native.picking import GUIDED, PLAIN, Picking
 from bluemoon.engine.native.program import MOST_STEPS, Draws, pick, quick_ln, shares
-from bluemoon.engine.twisted.timers import Timer, Timers
+from bluemoon.engine.twisted.timers import Exposure, Timer, Timers
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.protocols import BLOCK
 
-_TRUE_VARIATES = 0.3  # of the sampled numbers that are drawn untilted: no weight grows more than about threefold
-BALANCING, FORCING = Variable("balancing", Type.REAL), Variable("forcing", Type.REAL)
-# Whether a path follows the true model, and the chance of that given only the steps that it has taken.
-IS_PLAIN, PLAIN_SHARE = Variable("plain", Type.BOOL), Variable("plain share", Type.REAL)
-_TRUE_WAITS = op.minimum(BALANCING, 0.2)
-LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE = (Variable(name, Type.REAL) for name in ("weight", "value", "score", "peak"))
-DECISIONS = Variable("decisions", Type.REAL)  # the steps in which there was something to tilt
-PAUSE_AT, PAUSE_SCORE = (
-    Variable("pause", Type.REAL),
-    Variable("pause score", Type.REAL),
-)  # after so many decisions, or there
+
+def _columns(*names: str) -> list[Variable]:
+    return [Variable(name, Type.REAL) for name in names]
+
+
+BALANCING, FORCING = _columns("balancing", "forcing")
+# The way in which a path picks its steps, and the chance of each way given only the steps that it has taken.
+WAY, *WAY_SHARES = _columns("way", "tilted share", "plain share", "guided share")
+LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE = _columns("weight", "value", "score", "peak")
+# Decisions are the steps in which there was something to tilt. A path pauses after so many of them, or at that score.
+DECISIONS, PAUSE_AT, PAUSE_SCORE = _columns("decisions", "pause", "pause score")
 # The first step after IS_FIRST is set is recorded: what it added to the weight, and how long it waited.
-IS_FIRST, FIRST_LOG_RATIO, FIRST_WAIT = (
-    Variable("first", Type.BOOL),
-    Variable("ratio", Type.REAL),
-    Variable("wait", Type.REAL),
-)
+IS_FIRST, (FIRST_LOG_RATIO, FIRST_WAIT) = Variable("first", Type.BOOL), _columns("ratio", "wait")
+
+_TRUE_WAITS = op.minimum(BALANCING, 0.2)
+_TRUE_VARIATES = 0.3  # of the sampled numbers that are drawn untilted: no weight grows more than about threefold
+_FAR_VARIATES = op.minimum(op.mul(BALANCING, 0.5), 0.15)  # that are drawn far too large, and as many far too small
+_FAR_MEAN = 12.0  # is added to the mean of such a variate, which then often has a true chance of 1e-8 or less
 
 
 class _Picked:
-    def __init__(self, order: list[Branch], index: Expr, total: Expr, size: Expr, true: Expr, used: Expr) -> None:
-        self._index, self._places, self.total, self.size = index, {b: n for n, b in enumerate(order)}, total, size
+    def __init__(self, order: list[Branch], index: Expr, size: Expr, used: Expr, *others: Expr) -> None:
+        self._index, self._places, self.size = index, {b: n for n, b in enumerate(order)}, size
+        self.total, true, self.guided_total, guided = others
         self.true: Mapping[Branch, Expr] = dict.fromkeys(order, true)
         self.used: Mapping[Branch, Expr] = dict.fromkeys(order, used)
+        self.guided_tilt = op.div(op.mul(guided, self.total), op.mul(true, self.guided_total))
 
     def picks(self, branches: Sequence[Branch]) -> Expr:
         return op.or_(*(op.eq(self._index, self._places[branch]) for branch in branches))
+
+
+def _by_way(tilted: Expr, is_spared: Expr, plain: Expr, guided: Expr) -> Expr:
+    """A tilted path that `is_spared` takes the true value this once."""
+    return op.ite(op.eq(WAY, GUIDED), guided, op.ite(op.or_(op.eq(WAY, PLAIN), is_spared), plain, tilted))
 
 
 class TwistedProposal:
@@ -48,8 +56,11 @@ class TwistedProposal:
 
     No step is ever starved. A share BALANCING of the weight does not go by the factors, and nor does the rate
     FORCING. Half of these goes by the gains alone. The rest is spread evenly over all that is enabled, as in balanced
-    failure biasing (Shahabuddin 1994). Some of the waits and of the sampled numbers are
-    drawn from their true distributions.
+    failure biasing (Shahabuddin 1994). Some of the waits and of the sampled numbers are drawn from their true
+    distributions.
+
+    A path may also follow the true model, or the gains alone. It is weighted by the mixture of all three ways (Veach
+    and Guibas 1995), so that whichever of them is likeliest to take its steps bounds its weight.
     """
 
     is_split = True
@@ -75,25 +86,13 @@ class TwistedProposal:
         self.taken = [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(rounds + bool(timers.tilted))]
         self.hazards = [Variable("hazard", Type.REAL) for _ in timers.tilted]
         self.variates = {site: Variable("variate", Type.REAL) for site in tilted if isinstance(site, Site)}
-        columns = [
-            LOG_WEIGHT,
-            LOG_VALUE,
-            SCORE,
-            PEAK_SCORE,
-            DECISIONS,
-            PAUSE_AT,
-            PAUSE_SCORE,
-            BALANCING,
-            FORCING,
-            PLAIN_SHARE,
-            FIRST_LOG_RATIO,
-            FIRST_WAIT,
-        ]
-        self.start = dict.fromkeys([*columns, *self.taken, *self.variates.values(), *self.hazards], op.ZERO) | {
-            IS_FIRST: op.FALSE,
-            IS_PLAIN: op.FALSE,
-        }
+        columns = [LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE, DECISIONS, PAUSE_AT, PAUSE_SCORE, BALANCING, FORCING]
+        columns += [WAY, *WAY_SHARES, FIRST_LOG_RATIO, FIRST_WAIT]
+        self.start = dict.fromkeys([*columns, *self.taken, *self.variates.values(), *self.hazards], op.ZERO)
+        self.start |= {IS_FIRST: op.FALSE, WAY_SHARES[0]: op.ONE}
         self._numbers: dict[Branch, Expr] = {}  # of the output of whichever branch of its selection was picked
+        self._picked: dict[Branch, _Picked] = {}
+        self._variate_draws: dict[tuple[int, int], Expr] = {}
 
     def selection(self, weights: Weights, pointer: Pointer, earlier_sizes: Sequence[Expr]) -> Selection:
         tilted = [branch for branch in weights if branch in self._outputs]
@@ -102,88 +101,129 @@ class TwistedProposal:
         order, first = list(dict.fromkeys([*tilted, *weights])), self._outputs[tilted[0]]
         gains = [self._gains[branch] for branch in tilted if self._gains]
         picking = Picking(len(order), len(tilted), len(gains), BLOCK + first, BLOCK + len(self._factors) - 2)
-        head = (
-            pointer([*earlier_sizes, op.ONE]),
-            BALANCING,
-            op.ZERO if earlier_sizes else op.ite(self._timed, FORCING, 0),
-            IS_PLAIN,
-        )
+        forcing = op.ZERO if earlier_sizes else op.ite(self._timed, FORCING, 0)
+        head = pointer([*earlier_sizes, op.ONE]), BALANCING, forcing, WAY
         results = pick(picking, self._factors[0], [*head, *(op.ite(*weights[branch], 0) for branch in order), *gains])
         self._numbers |= dict.fromkeys(order, op.ite(op.lt(results[0], len(tilted)), op.add(results[0], first), -1))
-        return _Picked(order, *results)
+        self._picked |= dict.fromkeys(order, picked := _Picked(order, *results))
+        return picked
 
     def exit_rate(self, choice: Choice, draws: Draws) -> Expr:
-        is_tilted = op.and_(self._timed, op.not_(IS_PLAIN), op.ge(draws.uniform(), _TRUE_WAITS))
-        return op.ite(is_tilted, choice.size, choice.total)
+        rate = _by_way(choice.size, op.lt(draws.uniform(), _TRUE_WAITS), choice.total, self._guided_rate(choice))
+        return op.ite(self._timed, rate, choice.total)
 
-    def _hazard_factors(self) -> list[Expr]:
-        """The timers share out the defence as branches with their rough rates would."""
-        if not (timers := self._timers.tilted):
-            return []
-        gains = [self._gains[timer] for timer in timers if self._gains]
-        picking = Picking(len(timers), len(timers), len(gains), BLOCK, BLOCK + len(self._factors) - 2)
-        rates = [op.ite(timer.is_awaited, timer.rate, 0) for timer in timers]
-        found = shares(picking, self._factors[0], [op.ZERO, BALANCING, FORCING, op.FALSE, *rates, *gains])
-        return [op.mul(share, 1 / timer.rate) for share, timer in zip(found, timers, strict=True)]
+    def _guided_rate(self, choice: Choice) -> Expr:
+        main = self._picked.get(choice.rounds[0][0]) if choice.rounds[0] else None
+        return main.guided_total if main and self._gains else choice.total
 
     def variate_rate(self, site: Site, draws: Draws) -> Expr:
         if site not in self._outputs:
             return op.ONE
-        return op.ite(op.or_(IS_PLAIN, op.lt(draws.uniform(), _TRUE_VARIATES)), 1, self._site_rate(site))
-
-    def _site_rate(self, site: Site) -> Expr:
-        return self._factors[self._outputs[site]]
+        if site.slot not in self._variate_draws:
+            self._variate_draws[site.slot] = draws.uniform()
+        rate, point = self._factors[self._outputs[site]], self._variate_draws[site.slot]
+        for count, far in reversed(list(enumerate(_far_rates(site), 1))):
+            rate = op.ite(op.lt(point, op.mul(_FAR_VARIATES, count)), far, rate)
+        return _by_way(rate, op.gt(point, 1 - _TRUE_VARIATES), op.ONE, op.ONE)
 
     def step(
         self, choice: Choice, sampling: Sampling, draws: Draws, moved: Expr, delay: Expr, last_delay: Expr
     ) -> dict[Variable, Expr]:
-        log_ratio, wait = op.ite(moved, _log(op.div(*choice.likelihood)), 0), op.ite(moved, delay, last_delay)
-        if self._timed is not op.FALSE:
-            faster = op.ite(moved, _log(op.div(choice.size, choice.total)), 0)
-            log_tilt = op.sub(faster, op.mul(op.sub(choice.size, choice.total), wait))
-            has_waited = op.and_(self._timed, op.or_(moved, op.gt(wait, 0)))
-            log_ratio = op.add(log_ratio, op.ite(has_waited, _defended(log_tilt, _TRUE_WAITS), 0))
+        """`tilt` and `guided` are the logs of the densities of the step in those two ways, over the true one."""
+        wait = op.ite(moved, delay, last_delay)
+        tilt, guided = op.ite(moved, _log(op.div(*choice.likelihood[::-1])), 0), op.ZERO
+        if self._gains:
+            ratios = choice.per_round(lambda b: self._picked[b].guided_tilt if b in self._picked else op.ONE, op.ONE)
+            guided = op.ite(moved, _log(op.product(ratios)), 0)
         numbers = choice.per_round(lambda branch: self._numbers.get(branch, op.constant(-1)), op.constant(-1))
-        recorded = {FIRST_WAIT: op.ite(self._timed, wait, 0)}
-        is_tilted = op.and_(op.not_(IS_PLAIN), op.ge(draws.uniform(), _TRUE_WAITS))
-        exposure = self._timers.exposure(self._hazard_factors(), is_tilted, choice, wait, draws)
+        recorded, has_waited = {FIRST_WAIT: op.ite(self._timed, wait, 0)}, op.or_(moved, op.gt(wait, 0))
+        waits = [_wait_tilt(rate, choice.total, moved, wait) for rate in (choice.size, self._guided_rate(choice))]
+        exposure = self._exposure(choice, wait, draws)
         if self.hazards:
-            has_waited = op.or_(moved, op.gt(wait, 0))
-            log_ratio = op.add(log_ratio, op.ite(has_waited, _defended(exposure.log_tilt, _TRUE_WAITS), 0))
-            recorded = {
-                FIRST_WAIT: op.ite(op.gt(wait, 0), 1, 0),
-                **dict(zip(self.hazards, exposure.hazards, strict=True)),
-            }
+            waits, recorded = exposure.log_tilts, {FIRST_WAIT: op.ite(op.gt(wait, 0), 1, 0)}
+            recorded |= dict(zip(self.hazards, exposure.hazards, strict=True))
             numbers.append(exposure.ended)
+        else:
+            has_waited = op.and_(self._timed, has_waited)
+        defended = _log_mixture([op.ZERO, waits[0]], [_TRUE_WAITS, op.sub(1, _TRUE_WAITS)])[0]
+        tilt, guided = op.add(tilt, op.ite(has_waited, defended, 0)), op.add(guided, op.ite(has_waited, waits[1], 0))
         for site, column in self.variates.items():
-            rate, variate, is_drawn = (
-                self._site_rate(site),
-                sampling.variates[site],
-                op.and_(moved, choice.taken[site.branch]),
-            )
-            log_tilt = op.sub(op.mul(site.shape, quick_ln(rate)), op.mul(op.sub(rate, 1), variate))
-            log_ratio = op.add(log_ratio, op.ite(is_drawn, _defended(log_tilt, op.constant(_TRUE_VARIATES)), 0))
-            recorded[column] = op.ite(is_drawn, variate, 0)
-        log_ratio = _defended(op.sub(0, log_ratio), PLAIN_SHARE)
+            recorded[column] = op.ite(op.and_(moved, choice.taken[site.branch]), sampling.variates[site], 0)
+        tilt = op.add(tilt, self._variate_tilt(choice, sampling, moved))
+        density, way_shares = _log_mixture([tilt, op.ZERO, guided], WAY_SHARES)
         recorded |= {column: op.ite(moved, number, -1) for column, number in zip(self.taken, numbers, strict=True)}
-        recorded |= {FIRST_LOG_RATIO: log_ratio}
+        recorded[FIRST_LOG_RATIO] = op.sub(0, density)
         return {column: op.ite(IS_FIRST, new, column) for column, new in recorded.items()} | {
-            LOG_WEIGHT: op.add(LOG_WEIGHT, log_ratio),
-            PLAIN_SHARE: op.minimum(op.mul(PLAIN_SHARE, op.function("exp", log_ratio)), 1.0),
+            LOG_WEIGHT: op.sub(LOG_WEIGHT, density),
+            **dict(zip(WAY_SHARES, way_shares, strict=True)),
             DECISIONS: op.add(DECISIONS, op.ite(op.and_(moved, self._is_decision), 1, 0)),
             **self.observed,
             PEAK_SCORE: op.maximum(PEAK_SCORE, self.observed[SCORE]),
             IS_FIRST: op.FALSE,
         }
 
+    def _exposure(self, choice: Choice, wait: Expr, draws: Draws) -> Exposure:
+        """The timers share out the defence as branches with their rough rates would."""
+        timers, tilted = self._timers.tilted, list[Expr]()
+        gains, is_spared = [self._gains.get(timer, op.ONE) for timer in timers], op.lt(draws.uniform(), _TRUE_WAITS)
+        if timers:
+            picking = Picking(len(timers), len(timers), len(timers), BLOCK, BLOCK + len(self._factors) - 2)
+            rates = [op.ite(timer.is_awaited, timer.rate, 0) for timer in timers]
+            found = shares(picking, self._factors[0], [op.ZERO, BALANCING, FORCING, WAY, *rates, *gains])
+            tilted = [
+                op.ite(t.is_awaited, op.mul(share, 1 / t.rate), 1) for share, t in zip(found, timers, strict=True)
+            ]
+        drawn_by = [_by_way(factor, is_spared, op.ONE, gain) for factor, gain in zip(tilted, gains, strict=True)]
+        return self._timers.exposure(drawn_by, [tilted, gains], choice, wait, draws)
+
+    def _variate_tilt(self, choice: Choice, sampling: Sampling, moved: Expr) -> Expr:
+        """At most one site of a slot is drawn in a step, so they share the arithmetic."""
+        slots: dict[tuple[int, int], list[Site]] = {}
+        for site in self.variates:
+            slots.setdefault(site.slot, []).append(site)
+        total = op.ZERO
+        for sites in slots.values():
+            found: list[Expr] = []
+            for site in sites:
+                own = [
+                    site.shape,
+                    sampling.variates[site],
+                    self._factors[self._outputs[site]],
+                    *map(op.real, _far_rates(site)),
+                ]
+                found = [
+                    op.ite(choice.taken[site.branch], new, old) for new, old in zip(own, found or own, strict=True)
+                ]
+            shape, variate, *rates = found
+            tilts = [op.sub(op.mul(shape, quick_ln(rate)), op.mul(op.sub(rate, 1), variate)) for rate in rates]
+            rest = op.sub(1 - _TRUE_VARIATES, op.mul(_FAR_VARIATES, 2))
+            density = _log_mixture([op.ZERO, *tilts], [op.real(_TRUE_VARIATES), rest, _FAR_VARIATES, _FAR_VARIATES])[0]
+            is_drawn = op.and_(moved, op.or_(*(choice.taken[site.branch] for site in sites)))
+            total = op.add(total, op.ite(is_drawn, density, 0))
+        return total
+
+
+def _far_rates(site: Site) -> tuple[float, float]:
+    shape = site.shape.payload
+    return shape / (shape + _FAR_MEAN), min(1 + 200 ** (1 / shape), 1e6)
+
+
+def _wait_tilt(rate: Expr, true_rate: Expr, moved: Expr, wait: Expr) -> Expr:
+    if rate is true_rate:
+        return op.ZERO
+    return op.sub(op.ite(moved, _log(op.div(rate, true_rate)), 0), op.mul(op.sub(rate, true_rate), wait))
+
 
 def _log(ratio: Expr) -> Expr:
     return quick_ln(op.minimum(op.maximum(ratio, 1e-300), 1e300))
 
 
-def _defended(log_tilt: Expr, true_share: Expr) -> Expr:
-    """The log of the true density over its mixture with one that is exp(log_tilt) times it."""
-    top = op.maximum(log_tilt, 0)
-    small = op.function("exp", op.sub(0, op.absolute(log_tilt)))
-    tilted, true = op.ite(op.gt(log_tilt, 0), 1, small), op.ite(op.gt(log_tilt, 0), small, 1)
-    return op.sub(op.sub(0, top), _log(op.add(op.mul(op.sub(1, true_share), tilted), op.mul(true_share, true))))
+def _log_mixture(logs: list[Expr], weights: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
+    """The log of a weighted sum of densities that are given by their logs, and the share of each in it."""
+    top = op.maximum(*(op.ite(op.gt(weight, 0), log, -1e300) for log, weight in zip(logs, weights, strict=True)))
+    terms = [
+        op.mul(weight, op.function("exp", op.minimum(op.sub(log, top), 0)))
+        for log, weight in zip(logs, weights, strict=True)
+    ]
+    total = op.maximum(op.total(terms), 1e-300)
+    return op.add(top, quick_ln(total)), [op.div(term, total) for term in terms]

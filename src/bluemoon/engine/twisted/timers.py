@@ -44,7 +44,7 @@ class Timer:
 class Exposure(NamedTuple):
     """What the timers did in a step."""
 
-    log_tilt: Expr  # of the tilted over the true density
+    log_tilts: list[Expr]  # of the tilted over the true density, for each set of factors
     hazards: list[Expr]  # the true hazard that each awaited timer met
     ended: Expr  # the number of an awaited timer that ended, or -1
 
@@ -121,29 +121,29 @@ class Timers:
             aging[timer.clock] += [] if timer.law.is_memoryless else [timer.is_running]
         return {clock: op.ite(op.or_(*running), clock, 0) for clock, running in aging.items()}
 
-    def exposure(self, factors: Sequence[Expr], is_tilted: Expr, choice: Choice, wait: Expr, draws: Draws) -> Exposure:
-        """For a step of this length. Unless it `is_tilted`, the delays are drawn without the factors."""
-        drift, product, hazards, number = op.ZERO, op.ONE, [], op.constant(-1)
+    def exposure(
+        self, drawn_by: Sequence[Expr], factors: Sequence[Sequence[Expr]], choice: Choice, wait: Expr, draws: Draws
+    ) -> Exposure:
+        """For a step of this length. The delays are drawn by the first factors, and judged by each of the others."""
+        ends, hazards, number = [], [], op.constant(-1)
         uniforms: dict[Variable, Expr] = defaultdict(draws.uniform)
         self._origins = {each.origin: each.step(choice) for each in self._drawn}
-        for place, (timer, factor) in enumerate(zip(self.tilted, factors, strict=True)):
+        for place, (timer, factor) in enumerate(zip(self.tilted, drawn_by, strict=True)):
             variable, law, later = timer.drawn.variable, timer.law, op.add(timer.clock, wait)
-            used = op.ite(op.and_(is_tilted, timer.is_awaited), factor, 1)
+            used = op.ite(timer.is_awaited, factor, 1)
             before, left, delay = law.drawn(timer.clock, uniforms[variable], used)
             self._fresh[variable] = op.ite(timer.is_running, delay, self._fresh.get(variable, variable))
             lasts = is_unspent(delay, later)
             met = op.div(wait, law.scale) if law.is_memoryless else op.sub(law.hazard(later), before)
             met = op.ite(lasts, op.minimum(op.maximum(met, 0), left), left)
-            has_ended = op.and_(timer.is_awaited, op.not_(lasts))
+            ends.append(op.and_(timer.is_awaited, op.not_(lasts)))
             hazards.append(op.ite(timer.is_awaited, met, 0))
-            drift = op.add(drift, op.ite(timer.is_awaited, op.mul(op.sub(factor, 1), met), 0))
-            product, number = op.mul(product, op.ite(has_ended, factor, 1)), op.ite(has_ended, place, number)
+            number = op.ite(ends[-1], place, number)
             if (is_cut_off := op.and_(timer.is_awaited, lasts, _is_orphaned(timer, choice))) is not op.FALSE:
                 true = law.age(op.total([before, met, op.mul(used, op.sub(left, met))]))
                 where, other = self._kept.get(variable, (op.FALSE, true))
                 self._kept[variable] = op.or_(where, is_cut_off), op.ite(is_cut_off, true, other)
-        log_product = quick_ln(op.minimum(op.maximum(product, 1e-300), 1e300))
-        return Exposure(op.sub(log_product, drift), hazards, number)
+        return Exposure([_log_tilt(each, ends, hazards) for each in factors], hazards, number)
 
     def completed(self, program: Program) -> Program:
         """The program that `exposure` was asked for, with the fresh delays put in."""
@@ -164,6 +164,12 @@ class Timers:
         resume = {each.variable: each.redrawn(draws, tilted[each.variable]) for each in self._drawn}
         start = {**program.start, **dict.fromkeys(self._origins, op.ZERO)}
         return replace(program, start=start, step=step, moved=moved, resume=resume)
+
+
+def _log_tilt(factors: Sequence[Expr], ends: list[Expr], hazards: list[Expr]) -> Expr:
+    product = op.product(op.ite(has_ended, factor, 1) for has_ended, factor in zip(ends, factors, strict=True))
+    drift = op.total(op.mul(op.sub(factor, 1), met) for factor, met in zip(factors, hazards, strict=True))
+    return op.sub(quick_ln(op.minimum(op.maximum(product, 1e-300), 1e300)), drift)
 
 
 def _is_orphaned(timer: Timer, choice: Choice) -> Expr:

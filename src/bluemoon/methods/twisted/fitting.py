@@ -16,6 +16,7 @@ _BATCH, _EPOCHS, _PASSES, _RATE = 256, 2.5, 2, 0.008  # the returns are worked o
 _RIDGE = 0.01
 _SURPRISE, _MOST_SURPRISES = 2.5, 16  # in the logarithm of a value; and how many of them a batch may hold
 _RELEVANT = 5.0  # a state counts less if its weight times its value is e^5 times below that of an average path
+_LEAST_PART = 1e-4
 _TRACED_SHARE = 0.05  # of the tilt's target. The rest is the next state's value, which has no noise.
 _MOST_FOR_VALUE, _MOST_FOR_TILT = 100.0, 20.0  # the most that one sample counts. Less would bias the values down.
 _UPDATE_COST, _WEIGHT_COST, _OUTPUT_COST = 2.5e-4, 4e-8, 4e-6  # work units for a batch: in all, a weight and an output
@@ -32,6 +33,11 @@ class Fit:
         # The logarithm of the value below which a node is not relevant.
         roots, self._floors = np.count_nonzero(tree.parents == 0), np.zeros(len(tree.scores))
         self._floors[tree.parents] = self.log_found - math.log(roots) - _RELEVANT - (tree.log_weights - tree.log_ratios)
+        parts = tree.progress.parts
+        by_part = np.bincount(
+            parts[tree.parents[self._is_hit]], np.exp(tree.log_weights[self._is_hit] - self.log_found), parts.max() + 1
+        )
+        self._floors += np.log(by_part + _LEAST_PART)[parts] * (tree.progress.rungs > 0)
         self.length = float(np.exp(tree.log_weights[self._is_hit] - self.log_found) @ tree.steps[self._is_hit])
 
     def run(self) -> None:

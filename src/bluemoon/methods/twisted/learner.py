@@ -10,6 +10,7 @@ import numpy as np
 
 from bluemoon.methods.twisted.fitting import Fit
 from bluemoon.methods.twisted.network import Network
+from bluemoon.methods.twisted.parts import PartsKnown
 from bluemoon.methods.twisted.population import Population
 from bluemoon.methods.twisted.tree import Tree
 from bluemoon.protocols import Job, TwistedProcess
@@ -36,6 +37,7 @@ class ValueLearner:
     def __init__(self, process: TwistedProcess, plain_length: float, job: Job) -> None:
         self._process, self._job = process, job
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
+        self.parts = PartsKnown(process.parts)
         plain_length *= self._decisions_a_step()
         self._least_length = max(plain_length, 4.0)
         self.level, self._log_level, self._length = -math.inf, 0.0, max(plain_length, 20.0)
@@ -45,12 +47,12 @@ class ValueLearner:
         """On the first stretch of a few plain paths."""
         process, network, job, ones = self._process, self._network.packed(), self._job, np.ones(16)
         states, before = process.start(network, job).repeat(len(ones), axis=0), job.steps
-        process.defend(states, ones, ones, ones, job)
+        process.defend(states, ones, ones, np.outer([0, 1, 0], ones), job)
         process.advance(states, network, (-1e300 * ones, 1e300 * ones), 30 * ones, np.inf * ones, job)
         return min(float(process.standing(states).steps.sum() + 1) / max(job.steps - before, 1), 1.0)
 
     def population(self) -> Population:
-        return Population(self._process, self._network.packed(), self._length, self._stalls > 0)
+        return Population(self._process, self._network.packed(), self._length, self._stalls > 0, self.parts.attention())
 
     def improve(self, nodes: float) -> None:
         """From a tree of about so many nodes."""

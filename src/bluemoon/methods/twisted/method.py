@@ -108,7 +108,9 @@ class Twisted(Method[TwistedProblem]):
         started, tally = self.job.work, WeightedMean(self.precision, PriorKnowledge(ceiling=self.context.pilot.ceiling))
         last, population = self._trials[-1] if self._trials else None, learner.population()
         count = int(np.clip(work * last.tally.count / last.work, 128, 1 << 20)) if last else learner.roots
-        tally.add(population.draw(count, self.job))
+        samples, *by_part = population.draw_by_part(count, self.job)
+        tally.add(samples)
+        learner.parts.note(*by_part)
         tally.doubt = "it comes from a trial run during tuning"
         self._trials.append(_Trial(population, tally, self.job.work - started))
         self.context.trials.append(replace(tally.estimate(), method=self.name))
@@ -116,6 +118,8 @@ class Twisted(Method[TwistedProblem]):
     def _is_ripe(self, spent: float) -> bool:
         best, needed = self._best()
         is_known = best.tally.health().effective_sample_size >= _FEWEST_HITS or len(self._trials) >= 2 * _FEWEST_ROUNDS
+        assert self._learner is not None
+        is_known &= self._learner.parts.is_complete or len(self._trials) >= 3 * _FEWEST_ROUNDS
         return is_known and needed < _RUN_TO_LEARNING * spent
 
     def _floor(self) -> Floor:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.methods.twisted.allocation import Shares, allocate
+from bluemoon.methods.twisted.allocation import Progress, Shares, allocate
 from bluemoon.protocols import Array, Job, Outcome, Samples, TwistedProcess
 
 _STAGES = 30  # along a typical path to the target: its weight then changes by about a factor of e in each
@@ -51,22 +51,31 @@ class Population:
     network: Array
     length: float
     is_lost: bool  # whether learning has stopped making progress, so that more paths should look around
+    attention: Array  # for each part of the target, how many paths climb toward it, as a multiple of the usual number
     batch_size: int = 1
 
     def most_roots(self, job: Job) -> int:
         return max(_MOST_CELLS // self.process.start(self.network, job).size, 64)
 
     def draw(self, count: int, job: Job) -> Samples:
-        sums = {Outcome.HIT: np.full(count, -np.inf), Outcome.CUT: np.full(count, -np.inf)}
+        return self.draw_by_part(count, job)[0]
+
+    def draw_by_part(self, count: int, job: Job) -> tuple[Samples, Array, Array]:
+        """Also gives the log of what each root owes to each part of the target, and how many paths hit each part."""
+        parts, process = len(self.attention), self.process
+        found, cut, hits = np.full((count, parts), -np.inf), np.full(count, -np.inf), np.zeros(parts, int)
         for roots in np.array_split(np.arange(count), math.ceil(count / self.most_roots(job))):
             for number, stage in enumerate(self.stages(len(roots), job)):
                 roots = roots[stage.parents] if number else roots
-                log_weights = self.process.standing(stage.states).log_weights
-                for ending, total in sums.items():
-                    ended = np.flatnonzero(stage.outcomes == ending)
-                    np.logaddexp.at(total, roots[ended], log_weights[ended])
+                log_weights = process.standing(stage.states).log_weights
+                if len(ended := np.flatnonzero(stage.outcomes == Outcome.HIT)):
+                    reached = process.part_scores(stage.states[ended]).argmax(axis=1)
+                    np.logaddexp.at(found, (roots[ended], reached), log_weights[ended])
+                    hits += np.bincount(reached, minlength=parts)
+                if len(ended := np.flatnonzero(stage.outcomes == Outcome.CUT)):
+                    np.logaddexp.at(cut, roots[ended], log_weights[ended])
                 roots = roots[stage.alive]
-        return Samples.from_logs(count, np.arange(count), sums[Outcome.HIT], sums[Outcome.CUT])
+        return Samples.from_logs(count, np.arange(count), np.logaddexp.reduce(found, axis=1), cut), found, hits
 
     def stages(self, count: int, job: Job, most_nodes: float = math.inf) -> Iterator[Stage]:
         """Until all paths have ended. With `most_nodes`, it is run to be learned from.
@@ -76,9 +85,9 @@ class Population:
         """
         process, rng, nodes, size, log_found = self.process, job.rng, 0, 1.0, -math.inf
         job.runs += count
-        parents, shares = np.zeros(count, int), Shares(*np.repeat([[0.7], [0.2], [0.1]], count, axis=1))
+        parents, shares = np.zeros(count, int), Shares(*np.repeat([[0.6], [0.1], [0.2], [0.1]], count, axis=1))
         states, teaches = process.start(self.network, job).take(parents, axis=0), math.isfinite(most_nodes)
-        first_score, expected = process.standing(states).scores[0], 2 * _STAGES * (1 + teaches)
+        first_scores, expected = process.part_scores(states[:1])[0], 2 * _STAGES * (1 + teaches)
         for number in itertools.count():
             # Stages grow longer if there are more than expected, so that no path can hold the population up.
             steps = math.ceil(self.length / _STAGES * 2 ** min(max(number / expected - 1, 0), 30))
@@ -90,7 +99,7 @@ class Population:
                 return
             now, nodes, searched = process.standing(states), nodes + len(alive), process.searched_values(states)
             log_found = np.logaddexp.reduce(now.log_weights[stage.outcomes == Outcome.HIT], initial=log_found)
-            log_weights, log_values, scores = now.log_weights[alive], now.log_values[alive], now.scores[alive]
+            log_weights, log_values = now.log_weights[alive], now.log_values[alive]
             log_left = _log_sum(log_weights + log_values)
             needed = 3 * math.exp(log_left - np.logaddexp(log_left, log_found)) if number < 6 * expected else 0.0
             # Plain paths that are still on their way may yet fail in a manner that has not been learned.
@@ -100,10 +109,11 @@ class Population:
             shares = allocate(
                 log_weights,
                 log_values,
-                scores.clip(first_score),
+                Progress.of(process.part_scores(states)[alive], first_scores),
                 facts,
                 None if searched is None else searched[alive],
                 doubt,
+                self.attention,
             )
             due = shares.total * max(count * size * min(most_nodes / nodes, 1) ** 3, min(count * size, _FEWEST_PATHS))
             due[(due > 1 / _WINDOW) & (due < _WINDOW)] = 1
@@ -115,12 +125,19 @@ class Population:
 
     def _advanced(self, parents: Array, states: Array, shares: Shares, steps: int, job: Job) -> Stage:
         """A copy serves all three ends that its shares were given for, and is weighted as a mixture of them."""
-        now, odds = self.process.standing(states), shares.scouting / (shares.valued + shares.plain + 1e-300)
+        now, odds = (
+            self.process.standing(states),
+            shares.scouting / (shares.valued + shares.guided + shares.plain + 1e-300),
+        )
         balancing = (odds * (1 if self.is_lost else 1 / steps)).clip(min(1 / self.length, 0.1), _MOST_BLIND)
-        self.process.defend(states, balancing, np.minimum(1 + 2 * odds, _MOST_FORCED), shares.plain / shares.total, job)
+        ways = np.array([shares.valued + shares.scouting, shares.plain, shares.guided])
+        self.process.defend(states, balancing, np.minimum(1 + 2 * odds, _MOST_FORCED), ways / shares.total, job)
         steps = np.minimum(np.ceil(1 / balancing), steps)
         before, worth, is_single = now.log_weights.copy(), now.log_weights + now.log_values, steps == 1
-        band, rise = (worth - _FALL, worth + _RISE), np.where(odds > 1, _SCORE_RISE, np.inf)
+        band, rise = (
+            (worth - _FALL, worth + _RISE),
+            np.where(shares.scouting + shares.guided > shares.valued, _SCORE_RISE, np.inf),
+        )
         outcomes = self.process.advance(states, self.network, band, steps, rise, job)
         job.work += _STAGE_COST + states.size * _CELL_COST
         return Stage(parents, states, outcomes, now.log_weights - before, is_single)

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from bluemoon.methods.twisted.allocation import Progress
 from bluemoon.methods.twisted.population import Population
 from bluemoon.protocols import Array, FirstSteps, Job, Outcome
 
@@ -26,7 +27,12 @@ class Tree:
 
         def node_of(states: Array) -> list[Array]:
             now = process.standing(states)
-            return [now.log_weights.copy(), now.scores.copy(), *process.describe(states, job)]
+            return [
+                now.log_weights.copy(),
+                now.scores.copy(),
+                process.part_scores(states).astype(np.float32),
+                *process.describe(states, job),
+            ]
 
         nodes, self._ends = [node_of(process.start(population.network, job))], [0]
         nodes[0][0] += math.log(count)
@@ -45,7 +51,8 @@ class Tree:
         self.parents, self.children, self.log_weights, self.log_ratios, self._peaks, self.steps, self.is_single = (
             by_edge
         )
-        self.node_log_weights, self.scores, self.inputs, self.rates, self.gains = by_node
+        self.node_log_weights, self.scores, parts, self.inputs, self.rates, self.gains = by_node
+        self.progress = Progress.of(parts, parts[0])
         self.stages = len(edges)
         self.first, self._log_count = FirstSteps(*by_step), math.log(count)
         self.log_weights, self.node_log_weights = (

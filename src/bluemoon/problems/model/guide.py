@@ -44,4 +44,4 @@ def guide_for(question: Question, explorer: Explorer | None, job: Job) -> Guide:
         if explorer and is_hidden and not reach.negated
         else None
     )
-    return Guide(algebra.score, hints, algebra.gain, searched)
+    return Guide(algebra.score, hints, algebra.gain, algebra.ways, searched)
