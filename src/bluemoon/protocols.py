@@ -79,6 +79,7 @@ class Job:
     steps: int = 0
     work: float = 0.0
     overhead: float = 0.0  # the part of the work that larger batches would not repeat
+    threads: int = 1  # that it may keep busy. Their number changes no result.
 
     @classmethod
     def seeded(cls, seed: int, stream: tuple[int, ...] = (0,), token: CancellationToken | None = None) -> Job:
@@ -185,10 +186,11 @@ class TwistedProcess(Protocol):
         weight times its value leaves the band.
         """
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, ways: Array, job: Job) -> None:
+    def defend(self, states: Array, balancing: Array, forcing: Array, pace: float, ways: Array, job: Job) -> None:
         """Sets for each path what does not go by the network: a share of its steps, and extra events per deadline.
 
         The rows of `ways` are its chances to follow the network, the true model, and the guide that the score comes from.
+        In the last way it takes at least `pace` steps per deadline.
         """
 
     def standing(self, states: Array) -> Standing: ...

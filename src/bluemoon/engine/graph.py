@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from bluemoon.engine.lowering.successors import (
     GOAL,
     LAST_STATE,
     NUMBER,
+    TAKEN,
     TOTAL,
     WEIGHT,
     successor_program,
@@ -49,67 +51,73 @@ class StateGraph:
 
 
 @dataclass(frozen=True)
-class StateValues:
-    """The logarithms of the values of some states, in the order of their hashes."""
+class Beam:
+    """A part of the graph. Its last state may be a dead end that stands for all that were not followed."""
 
-    key: list[Variable]
-    hashes: Array
-    log_values: Array
-    log_floor: float  # a sure lower bound on that of the initial state
-
-    def at(self, rows: Array) -> Array:
-        """For rows of values of the key. Other states get minus infinity."""
-        hashes = hash_rows(self.key, rows)
-        places = self.hashes.searchsorted(hashes).clip(max=len(self.hashes) - 1)
-        return np.where(self.hashes[places] == hashes, self.log_values[places], -np.inf)
+    graph: StateGraph
+    taken: Array  # by transition: the places of its first branches among the `numbered_branches`, or -1
+    rises: Array  # by transition: how far it raises the ignored counters, as a share of their ranges
+    followed: float  # the share of the states that were met
+    is_cut_short: bool  # whether the budget ran out
 
 
 class Explorer:
-    """A breadth-first search. With a `width`, only so many of the likeliest new states are followed at each depth."""
+    """A breadth-first search."""
 
     def __init__(self, question: Question, reach: Reach, job: Job) -> None:
         program = successor_program(question, reach)
         self._kernel = Kernel(program, question.explain_fault)
-        self._key = [*question.relevant_variables(), *question.monitor.memory]
-        self._key_columns = [self._kernel.columns[variable] for variable in self._key]
+        self.key = [*question.relevant_variables(), *question.monitor.memory]
         self._most_depth = reach.skip + min((b.upper for b in reach.bounds if b.unit == "steps"), default=math.inf)
         self._deadline = min((b.upper for b in reach.bounds if b.unit == "time"), default=math.inf)
         self._start, self._token = np.array([[float(value.payload) for value in program.start.values()]]), job.token
         self.spent = 0.0  # by the last search
 
-    def explore(self, budget: float, width: float = math.inf) -> StateGraph | None:
-        """Spends up to `budget` work units. Without a width it gives the whole graph or None.
+    def explore(self, budget: float) -> StateGraph | None:
+        """The whole graph, if that takes no more than `budget` work units."""
+        found = self._search(budget, math.inf, ())
+        return found.graph if found else None
 
-        With one it gives a part, whose last state is a dead end that stands for all that were not followed.
+    def beam(self, budget: float, width: int, ignored: Collection[Variable] = ()) -> Beam | None:
+        """Follows only so many of the likeliest new states at each depth.
+
+        States that differ only in the `ignored` counters count as one, so that each round of a loop is searched once.
         """
+        return self._search(budget, width, ignored)
+
+    def _search(self, budget: float, width: float, ignored: Collection[Variable]) -> Beam | None:
         job, frontier, log_chances = Job(np.random.default_rng(0), self._token), self._start.copy(), np.zeros(1)
         columns, described, transitions = self._kernel.columns, list[Array](), []
-        hashes = [hash_rows(self._key, frontier[:, self._key_columns])]
-        seen = set(hashes[0].tolist())
+        key, is_beam = [variable for variable in self.key if variable not in ignored], math.isfinite(width)
+        places_of_key, counters, noted = ([columns[each] for each in some] for some in (key, ignored, TAKEN * is_beam))
+        hashes, met = [hash_rows(key, frontier[:, places_of_key])], 1
+        seen, shares = set(hashes[0].tolist()), np.array([1 / each.size for each in ignored])
         while len(frontier):
             found = self._successors(frontier, len(described), job) if job.work <= budget else None
-            if found is None and (math.isinf(width) or not described):
+            if found is None and not (is_beam and described):
                 return None
             if found is None:
                 hashes.pop()
                 break
             states, rows, parents = found
-            reached, weights = hash_rows(self._key, rows[:, self._key_columns]), rows[:, columns[WEIGHT]].copy()
+            reached, weights = hash_rows(key, rows.take(places_of_key, axis=1)), rows[:, columns[WEIGHT]].copy()
+            rises = (rows[:, counters] - frontier[:, counters][parents]).clip(0) @ shares
             described.append(states)
-            transitions.append((reached, weights))
+            transitions.append((reached, weights, rows[:, noted].astype(np.int32), rises))
             places = dict(zip(reached.tolist(), range(len(rows)), strict=True))
             new = np.array(sorted(places[word] for word in places.keys() - seen), int)
-            if math.isfinite(width):
+            met += len(new)
+            if is_beam:
                 log_chances = self._log_chances(log_chances[parents], states[parents], weights, reached)[new]
                 kept = np.sort((-log_chances).argsort(kind="stable")[: int(width)])
                 new, log_chances = new[kept], log_chances[kept]
             seen.update(reached[new].tolist())
             frontier = rows[new]
             hashes.append(reached[new])
-            self.spent = job.work = job.work + len(rows) * _ROW_COST * (1 + math.isfinite(width))
-        return self._graph(
-            np.concatenate(hashes), np.concatenate(described), *map(np.concatenate, zip(*transitions, strict=True))
-        )
+            self.spent = job.work = job.work + len(rows) * _ROW_COST * (1 + is_beam)
+        reached, weights, taken, rises = map(np.concatenate, zip(*transitions, strict=True))
+        graph, leaves = _graph(key, np.concatenate(hashes), np.concatenate(described), reached, weights)
+        return Beam(graph, taken[leaves], rises[leaves], len(seen) / met, len(frontier) > 0)
 
     def _successors(self, frontier: Array, depth: int, job: Job) -> tuple[Array, Array, Array] | None:
         """What is known of each state, a row for each of their successors, and whose that is. None if too many."""
@@ -133,14 +141,18 @@ class Explorer:
         which, top = np.unique(reached, return_inverse=True)[1], logs.max(initial=-1e30)
         return np.log(np.bincount(which, np.exp(logs - top)) + 1e-300)[which] + top
 
-    def _graph(self, hashes: Array, described: Array, reached: Array, weights: Array) -> StateGraph:
-        order = hashes.argsort()
-        targets = order[hashes[order].searchsorted(reached).clip(max=len(order) - 1)].astype(np.int32)
-        if (is_lost := hashes[targets] != reached).any():
-            targets[is_lost] = len(hashes)
-            hashes, described = np.append(hashes, np.uint64(1)), np.vstack([described, [0, 1, 0, 0, 0]])
-        counts, total, exit_rate, goal, avoid = described.T
-        sources = np.arange(len(hashes), dtype=np.int32).repeat(counts.astype(np.int64))
-        leaves = sources != targets
-        edges = sources[leaves], targets[leaves], weights[leaves]
-        return StateGraph(self._key, hashes, goal > 0, avoid > 0, total, exit_rate.clip(0, 1e100), *edges)
+
+def _graph(
+    key: list[Variable], hashes: Array, described: Array, reached: Array, weights: Array
+) -> tuple[StateGraph, Array]:
+    """Also says which of the transitions it has, which are those that leave their state."""
+    order = hashes.argsort()
+    targets = order[hashes[order].searchsorted(reached).clip(max=len(order) - 1)].astype(np.int32)
+    if (is_lost := hashes[targets] != reached).any():
+        targets[is_lost] = len(hashes)
+        hashes, described = np.append(hashes, np.uint64(1)), np.vstack([described, [0, 1, 0, 0, 0]])
+    counts, total, exit_rate, goal, avoid = described.T
+    sources = np.arange(len(hashes), dtype=np.int32).repeat(counts.astype(np.int64))
+    leaves = sources != targets
+    edges = sources[leaves], targets[leaves], weights[leaves]
+    return StateGraph(key, hashes, goal > 0, avoid > 0, total, exit_rate.clip(0, 1e100), *edges), leaves

@@ -8,39 +8,128 @@ of Path-ZVA (Reijsbergen, de Boer, Scheinhardt and Juneja 2018).
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from bluemoon.engine.graph import Explorer, StateValues
+from bluemoon.engine.graph import Beam, Explorer, StateGraph
+from bluemoon.engine.lowering.branches import Branch
+from bluemoon.engine.lowering.question import Question
+from bluemoon.engine.lowering.successors import numbered_branches
 from bluemoon.engine.monitor.base import Reach
+from bluemoon.importance.perfect_hash import state_number_or_none
 from bluemoon.importance.solved import SolvedGraph
-from bluemoon.model.automata import Kind
-from bluemoon.protocols import Job
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Model
+from bluemoon.model.expression import Expr, Table, Type, Variable
+from bluemoon.protocols import Array, Job
 
 _WIDTHS = (256, 2048, 16_384)  # states at each depth. Each search costs an eighth of the next.
 _FIRST_SEARCH, _SEARCH, _SOLVING = 0.3, 0.8, 0.2  # work units: in all, about what a few rounds of learning cost
+_MOST_FOLLOWED = 0.75  # of the states met. A search that follows more is as good as one of all states.
+_LEAST_RANGE = 16  # of a counter of rounds
+_MOST_GAINS = 1 << 22  # in the table: 16 MB
 
 
-def likeliest_ways(explorer: Explorer, reach: Reach, kind: Kind, job: Job) -> StateValues | None:
-    """The states from which the search found the target, with a rough value for each.
+class LikeliestWays:
+    """The states from which a search found the target, with their rough chances to reach it."""
 
-    The chance to reach the target through these alone is a lower bound on the answer.
-    """
-    best = None
+    def __init__(self, question: Question, reach: Reach, beam: Beam, job: Job) -> None:
+        self._question, self._reach, self._job, self.beam = question, reach, job, beam
+        self._solved = SolvedGraph(_with_last_round(beam), reach, question.model.kind)
+        self._log_values = self._solved.log_values(1.0, _SOLVING, job)
+        self.log_value, self.log_floor = float(self._log_values[0]), -math.inf
+
+    def find_floor(self) -> None:
+        """The chance to reach the target through these states alone is a lower bound on the answer."""
+        if (bounds := self._solved.bounds(0.01, _SEARCH, self._job)) and bounds[0] > 0:
+            self.log_floor = math.log(bounds[0])
+
+    def steering(self, branches: Sequence[Branch]) -> tuple[Expr, list[Expr]]:
+        """The log of the present state's value, and the factor by which each branch changes that.
+
+        Off the ways that were found, the value is minus infinity and the factors are one.
+        """
+        graph, values = self.beam.graph, self._hurried[: len(self.beam.graph)]
+        is_choice = (np.bincount(graph.sources, minlength=len(graph)) > 1) | (graph.exit_rate < 1e100)
+        states = np.flatnonzero(is_choice & np.isfinite(values))[: _MOST_GAINS // (len(branches) + 1)]
+        rows, width = np.zeros(len(graph), int), len(branches) + 1
+        rows[states] = np.arange(1, len(states) + 1)
+        places = {branch: place for place, branch in enumerate(branches, 1)}
+        columns = np.array([places.get(branch, 0) for branch in numbered_branches(self._question)] + [0])
+        edges = np.flatnonzero(rows[graph.sources])
+        sources, weights, taken = graph.sources[edges], graph.weights[edges], self.beam.taken[edges]
+        cells, size = (rows[sources, None] * width + columns[taken]).ravel(), (len(states) + 1) * width
+        gained = weights * np.exp((values[graph.targets[edges]] - values[sources]).clip(-50, 50))
+        after, before = (np.bincount(cells, each.repeat(taken.shape[1]), size) for each in (gained, weights))
+        table = np.divide(after, before, out=np.ones(size), where=before > 0).astype(np.float32)
+        table[::width] = [-np.inf, *values[states]]
+        row = op.mul(op.add(state_number_or_none(graph.key, graph.hashes[states]), 1), width)
+        shared = Table(table)
+        value, *gains = (op.lookup(shared, op.add(row, column)) for column in range(width))
+        return value, gains
+
+    @cached_property
+    def _hurried(self) -> Array:
+        """Values for a deadline so near that paths which follow them take about the true one for all their steps."""
+        if not self._reach.bounds:
+            return self._log_values
+        steps = (self.log_value - self._solved.log_values(3.0, _SOLVING, self._job)[0]) / math.log(3)
+        return self._solved.log_values(float(np.nan_to_num(1.4 * steps).clip(1, 100)), _SOLVING, self._job)
+
+
+def likeliest_ways(
+    explorer: Explorer, question: Question, reach: Reach, may_see_all: bool, job: Job
+) -> LikeliestWays | None:
+    """Unless it `may_see_all`, the search is kept as partial as it would be on a far larger model, and gives no floor."""
+
+    def searched(budget: float, width: int, ignored: Collection[Variable] = ()) -> LikeliestWays | None:
+        beam = explorer.beam(budget, width, ignored)
+        return LikeliestWays(question, reach, beam, job) if beam and beam.graph.goal.any() else None
+
+    best, is_whole = None, False
     for width in _WIDTHS:
-        graph = explorer.explore(_FIRST_SEARCH if best is None else _SEARCH, width)
-        if graph is None or not graph.goal.any():
+        found = searched(_FIRST_SEARCH if best is None else _SEARCH, width)
+        is_whole = found is not None and found.beam.followed > _MOST_FOLLOWED and not found.beam.is_cut_short
+        if found is None or (is_whole and not may_see_all) or (best and found.log_value < best.log_value + 0.01):
             break
-        values = (solved := SolvedGraph(graph, reach, kind)).log_values(_SOLVING, job)
-        if best is not None and values[0] < best[1][0] + 0.01:
-            break
-        best = graph, values, solved
+        best = found
         if 8 * explorer.spent > _SEARCH:
             break
-    if best is None:
-        return None
-    graph, values, solved = best
-    log_floor = math.log(bounds[0]) if (bounds := solved.bounds(0.01, _SEARCH, job)) else -math.inf
-    known = np.flatnonzero(np.isfinite(values))
-    known = known[graph.hashes[known].argsort()]
-    return StateValues(graph.key, graph.hashes[known], values[known], log_floor)
+    if best and may_see_all:
+        best.find_floor()
+    counters = _counters(question.model, explorer.key) if best is None or best.beam.is_cut_short else []
+    folded = searched(_SEARCH, _WIDTHS[0], counters) if counters else None
+    if folded is None or (best and folded.log_value < best.log_value):
+        return best
+    folded.log_floor = best.log_floor if best else -math.inf
+    return folded
+
+
+def _counters(model: Model, variables: Sequence[Variable]) -> list[Variable]:
+    """Those that may count the rounds of a loop: they have a wide range, and are only ever raised or reset."""
+    raised, changed = set(), set()
+    for each in model.assignments:
+        value = each.value.args[0] if each.value.op == "min" and each.value.args[1].is_constant else each.value
+        if value.op == "add" and each.variable in value.args and any(op.equals(arg, 1) for arg in value.args):
+            raised.add(each.variable)
+        elif not value.is_constant:
+            changed.add(each.variable)
+    return [
+        each for each in variables if each.type is Type.INT and each.size > _LEAST_RANGE and each in raised - changed
+    ]
+
+
+def _with_last_round(beam: Beam) -> StateGraph:
+    """Where counters are ignored, each round is the last one with a chance of one over their range."""
+    graph, ending = beam.graph, beam.rises.clip(max=0.5)
+    if not len(ends := np.flatnonzero(ending)):
+        return graph
+    order = (sources := np.append(graph.sources, graph.sources[ends])).argsort(kind="stable")
+    targets = np.append(graph.targets, np.full(len(ends), len(graph), np.int32))
+    weights = np.append(graph.weights * (1 - ending), (graph.weights * ending)[ends])
+    dead_end = {"hashes": np.uint64(2), "goal": False, "avoid": False, "total": 1, "exit_rate": 0}
+    states = {name: np.append(getattr(graph, name), value) for name, value in dead_end.items()}
+    return replace(graph, **states, sources=sources[order], targets=targets[order], weights=weights[order])

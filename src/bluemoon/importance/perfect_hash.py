@@ -8,7 +8,7 @@ import numpy as np
 
 from bluemoon.engine.native.program import hash_bits
 from bluemoon.model import operators as op
-from bluemoon.model.expression import Expr, Table, Variable
+from bluemoon.model.expression import Expr, Table, Type, Variable
 from bluemoon.protocols import Array
 
 _MOST_ROUNDS = 200  # each places a fixed share of the buckets, so only a hopeless table uses them all
@@ -28,6 +28,15 @@ def state_number(key: Sequence[Variable], hashes: Array) -> Expr:
                 offset = op.lookup(Table(tables[0]), hash_bits(key, 0, width))
                 return op.lookup(Table(tables[1]), op.add(hash_bits(key, shift, width), offset))
         width += 1
+
+
+def state_number_or_none(key: Sequence[Variable], hashes: Array) -> Expr:
+    """For a state outside the set it is -1, except with a chance of one in a billion."""
+    if not len(hashes):
+        return op.constant(-1)
+    number, marks = state_number(key, hashes), Table(_bits(hashes, 34, 30).astype(np.int32))
+    found = op.ite(op.eq(op.lookup(marks, number), hash_bits(key, 34, 30)), number, -1)
+    return op.node("min", Type.INT, (found, op.constant(len(hashes))), None, (-1, len(hashes)))
 
 
 def _bits(hashes: Array, shift: int, width: int) -> Array:

@@ -7,6 +7,7 @@ taken from the graph as fact is what can be reached, and that the iteration appr
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -105,9 +106,11 @@ class SolvedGraph:
         if scaled > 0:
             self.log_floor = math.log(scaled) - math.log(_ONE) - 1e-6
 
-    def log_values(self, budget: float, job: Job) -> Array:
-        """For each state, roughly: any deadline is taken to be exponentially distributed."""
-        bound = next((b for b in self._reach.bounds if not b.reward and b.upper < math.inf), None)
+    def log_values(self, haste: float, budget: float, job: Job) -> Array:
+        """For each state, roughly: any deadline is taken to be exponentially distributed, and `haste` times nearer."""
+        bound = next(
+            (replace(b, upper=b.upper / haste) for b in self._reach.bounds if not b.reward and b.upper < math.inf), None
+        )
         with np.errstate(divide="ignore"):
             return np.log(self._timeless(bound, budget, job)) - math.log(_ONE)
 

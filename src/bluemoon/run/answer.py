@@ -48,7 +48,7 @@ def answer(
     if stored and (result := stored.result()):
         return [result]
     job, seconds = job or Job.seeded(options.seed), 0.0
-    strategy = Strategy(problem, options, job, stored)
+    job.threads, strategy = options.workers, Strategy(problem, options, job, stored)
 
     def work() -> None:
         nonlocal seconds

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.choice import by_number, choose
 from bluemoon.engine.lowering.effects import Effects
 from bluemoon.engine.lowering.faults import Faults
@@ -15,11 +16,20 @@ from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
 from bluemoon.protocols import Outcome
 
+_NONE = op.constant(-1)
 LAST_STATE = -1  # as a number: the step bound ends all paths here
 NUMBER = Variable("number", Type.INT, LAST_STATE, MOST_STEPS)
 # The weight of the numbered transition. The rest describe the state that it leaves.
 WEIGHT, COUNT, TOTAL, EXIT_RATE = (Variable(name, Type.REAL) for name in ("weight", "count", "total", "exit rate"))
 GOAL, AVOID = Variable("goal", Type.BOOL), Variable("avoid", Type.BOOL)
+
+
+# For each of the first rounds of the transition, the place of its branch among the `numbered_branches`, or -1.
+TAKEN = [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(3)]
+
+
+def numbered_branches(question: Question) -> list[Branch]:
+    return [branch for move in question.alternatives.moves for participant in move for branch in participant]
 
 
 def successor_program(question: Question, reach: Reach) -> Program:
@@ -52,6 +62,16 @@ def successor_program(question: Question, reach: Reach) -> Program:
         GOAL: goal,
         AVOID: avoid,
     }
+    # A branch that is its edge's only one, and has no rate, is never what makes a way unlikely.
+    places = {
+        b: op.constant(n)
+        for n, b in enumerate(numbered_branches(question))
+        if b.edge.rate or len(b.edge.destinations) > 1
+    }
+    taken = [
+        choice.among(each, lambda branch: places.get(branch, _NONE), _NONE) for each in choice.rounds[: len(TAKEN)]
+    ]
+    own |= dict(zip(TAKEN, [*taken, *[_NONE] * len(TAKEN)], strict=False))
     step = own | {variable: op.ite(moved, new, variable) for variable, new in effects.values.items()}
     start = {**dict.fromkeys([*own, NUMBER], op.ZERO), **model.initial}
     for column in monitor.memory:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import itertools
 import math
 import time
@@ -14,6 +15,7 @@ import numpy as np
 from bluemoon.engine.native import dense, jit, picking, routines
 from bluemoon.engine.native.loop import ARGUMENTS, LoopBuilder
 from bluemoon.engine.native.program import OUTCOME, Program
+from bluemoon.engine.native.threads import together
 from bluemoon.model.expression import Expr, Variable, postorder
 from bluemoon.protocols import Array, Job, Outcome
 
@@ -21,6 +23,7 @@ _EVERY_OUTCOME = (1 << len(Outcome)) - 1
 # In work units, and so about the seconds that each takes on one core with AVX-512. A call and a row include the NumPy
 # work that splitting does around them.
 _CALL_COST, _ROW_COST, _PATH_COST, _OPERATION_COST = 8e-5, 8e-8, 2e-9, 3.5e-11
+_LEAST_SHARED = 2e-5  # for one step of a thread's rows: most calls take several, and handing over costs about as much
 _PICK_COST = 4e-10  # for each branch of a tilted selection: about twelve plain operations
 _WEIGHT_COST = 2e-11  # of a network: a fused multiply-add on sixteen floats takes about a cycle
 # A long kernel takes seconds to optimise, so that waits until it has run for half that time. Both forms give the same
@@ -82,8 +85,8 @@ class Kernel:
         self._tables = [np.ascontiguousarray(table.values) for table in builder.linked.tables]
         self._routines = list(builder.linked.routines.values())
         lines = self._text.count("\n")
-        self._optimise = optimise and lines < _LINES_OPTIMISED_AT_ONCE
-        is_deferred = optimise and _LINES_OPTIMISED_AT_ONCE <= lines < jit.MOST_LINES_OPTIMISED
+        self._optimise = optimise and lines < _LINES_OPTIMISED_AT_ONCE and not networks
+        is_deferred = optimise and not self._optimise and lines < jit.MOST_LINES_OPTIMISED
         self._patience = lines * _PATIENCE_A_LINE if is_deferred else math.inf
         self._patience *= _PATIENCE_WITH_NETWORK if networks else 1
         self._load()
@@ -114,7 +117,8 @@ class Kernel:
     def advance(self, rows: Array, parameters: Array, job: Job) -> None:
         """Go on from these rows, in place."""
         assert rows.flags.c_contiguous and rows.dtype == np.float64 and rows.shape[1] == len(self.columns)
-        self._call(len(rows), job.key(), parameters, job, rows, given=True)
+        threads = min(job.threads, int(len(rows) * self._step_cost / _LEAST_SHARED), len(rows) // (4 * self._lanes))
+        self._call(len(rows), job.key(), parameters, job, rows, given=True, threads=threads)
         faulty = rows[:, self.columns[OUTCOME]] == Outcome.FAULT
         if faulty.any():
             raise self._on_fault(self, rows[faulty.argmax()])
@@ -165,30 +169,40 @@ class Kernel:
         wanted: int = _EVERY_OUTCOME,
         numbers: Array | None = None,
         trace: tuple[Array, Array] | None = None,
+        threads: int = 1,
     ) -> Array:
-        written, steps = np.zeros(count, bool), ctypes.c_int64()
-        started = time.perf_counter()
-        self._run(
-            count,
-            key,
-            None if numbers is None else numbers.ctypes.data,
-            given,
-            rows.ctypes.data,
-            rows.shape[1],
-            wanted,
-            written.ctypes.data,
-            *((None, None) if trace is None else (array.ctypes.data for array in trace)),
-            parameters.ctypes.data,
-            self._table_addresses.ctypes.data,
-            ctypes.addressof(job.token.cell),
-            ctypes.addressof(steps),
-        )
+        written, started = np.zeros(count, bool), time.perf_counter()
+
+        def run(first: int, end: int, numbers: Array | None) -> int:
+            steps = ctypes.c_int64()
+            self._run(
+                end - first,
+                key,
+                None if numbers is None else numbers.ctypes.data,
+                given,
+                rows[first:].ctypes.data,
+                rows.shape[1],
+                wanted,
+                written[first:].ctypes.data,
+                *((None, None) if trace is None else (array.ctypes.data for array in trace)),
+                parameters.ctypes.data,
+                self._table_addresses.ctypes.data,
+                ctypes.addressof(job.token.cell),
+                ctypes.addressof(steps),
+            )
+            return steps.value
+
+        if threads > 1:
+            spans = itertools.pairwise(count * n // threads for n in range(threads + 1))
+            steps = sum(together([functools.partial(run, *span, np.arange(*span, dtype=np.int32)) for span in spans]))
+        else:
+            steps = run(0, count, numbers)
         job.token.check()
         self._patience -= time.perf_counter() - started
         if self._patience < 0:
             self._optimise, self._patience = True, math.inf
             self._run = jit.load(self._text, "run", tuple(ARGUMENTS.values()))
-        job.steps += steps.value
+        job.steps += steps
         job.overhead += _CALL_COST
-        job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (steps.value + count) * self._step_cost
+        job.work += _CALL_COST + count * (_ROW_COST if given else _PATH_COST) + (steps + count) * self._step_cost
         return written

@@ -10,7 +10,15 @@ from bluemoon.engine.native.assembler import Function, Register, literal, module
 # The results: the place of the picked branch, and then the total and its own weight for each way to pick.
 RESULTS = 7
 TILTED, PLAIN, GUIDED = range(3)  # the ways: by the factors, by the true weights, and by the gains alone
-_ARGUMENTS = {"values": "ptr", "count": "i64", "tilted": "i64", "factors": "ptr", "gains": "i64", "trusts": "ptr"}
+_ARGUMENTS = {
+    "values": "ptr",
+    "count": "i64",
+    "tilted": "i64",
+    "factors": "ptr",
+    "gains": "i64",
+    "trusts": "ptr",
+    "steered": "i64",
+}
 # Places before the weights. The first four hold a uniform number, the balancing, the forcing, and the way to pick.
 _GIVEN, _HEAD = 4, RESULTS
 
@@ -28,6 +36,7 @@ class Picking:
     gains: int
     first_factor: int
     trusts: int
+    is_steered: bool = False  # whether each tilted branch has a second gain, for all that does not go by the factors
 
     @property
     def places_of_shares(self) -> range:
@@ -75,6 +84,9 @@ def load(lanes: int) -> None:
         keep(n, code.op("fmul", factor(args["factors"], n), weight := code.item(type, true, n)), weight)
     with code.each(args["tilted"], count) as n:
         keep(n, weight := code.item(type, true, n), weight)
+    with code.each(start, args["steered"]) as n:
+        steered = code.op("fmul", code.item(type, code.address(type, prior, count), n), code.item(type, true, n))
+        code.store(steered, code.address(type, prior, n))
     with code.accumulating(start, count, [zero] * 4) as (n, sums, updated):
         terms = [code.item(type, each, n) for each in (true, used, prior)]
         terms.append(code.select(code.op("fcmp ogt", terms[0], 0.0), one, zero))
@@ -102,12 +114,13 @@ def load(lanes: int) -> None:
 
 
 def evaluate(code: Function, picking: Picking, outputs: Register, values: list[Register]) -> Register:
-    """`values` are the first four, the weights and the gains. Returns the address of the results."""
+    """`values` are the first four, the weights, the gains and the second gains. Returns the address of the results."""
     type, floats = values[0].type, values[0].retyped("float")
-    block = code.cell(f"[{_HEAD + 3 * picking.count} x {type}]")
-    for place, value in enumerate(values):
-        code.store(value, code.address(type, block, place if place < _GIVEN else place - _GIVEN + _HEAD))
+    block = code.cell(f"[{_HEAD + 3 * picking.count + (steered := picking.tilted * picking.is_steered)} x {type}]")
+    places = [*range(_GIVEN), *range(_HEAD, _HEAD + picking.count + picking.gains)]
+    for place, value in zip([*places, *(_HEAD + 3 * picking.count + n for n in range(steered))], values, strict=True):
+        code.store(value, code.address(type, block, place))
     factors, trusts = (code.address(floats, outputs, place) for place in (picking.first_factor, picking.trusts))
-    counts = [literal("i64", each) for each in (picking.count, picking.tilted, picking.gains)]
-    code.invoke(f"bluemoon_pick_{values[0].lanes}", block, *counts[:2], factors, counts[2], trusts)
+    counts = [literal("i64", each) for each in (picking.count, picking.tilted, picking.gains, steered)]
+    code.invoke(f"bluemoon_pick_{values[0].lanes}", block, *counts[:2], factors, counts[2], trusts, counts[3])
     return block

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from bluemoon.engine.graph import StateValues
 from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.choice import at_random, choose
 from bluemoon.engine.lowering.paths import HIGH, LOW, path_program
@@ -32,6 +31,7 @@ from bluemoon.protocols import BLOCK, Array, FirstSteps, Job, Outcome, Standing
 
 _HIDDEN = (32, 24)  # units: with 100 inputs and 100 branches, the network then costs about as much as the step
 _MOST_FACTORS = 256  # beyond this, branches that only resolve nondeterminism are not tilted
+_SEARCHED = Variable("searched", Type.REAL)
 _NETWORK_SLOT = 8  # of the kernel's parameters: the weights start on a cache line of their own
 
 
@@ -43,7 +43,9 @@ class Guide:
     hints: Sequence[Expr] = ()  # other numbers that this chance is likely to depend on
     gain: Callable[[Mapping[Variable, Expr]], Expr] = lambda updates: op.ONE  # the factor by which updates change it
     parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
-    searched: StateValues | None = None  # the states on the likeliest ways to the target
+    # From a search of the likeliest states: for some branches, the log of a state's value and the gain of each.
+    steering: Callable[[Sequence[Branch]], tuple[Expr, list[Expr]]] | None = None
+    log_floor: float = -math.inf  # a sure lower bound on the log of the answer
 
 
 class TwistedPaths:
@@ -85,13 +87,16 @@ class TwistedPaths:
         parts = {Variable("part", Type.REAL): each for each in guide.parts}
         counts = {Variable("count", Type.REAL): each for each in guide.hints if each.type is Type.INT}
         self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: guide.score, **counts, **parts}
+        if guide.steering:
+            self._proposal.observed[_SEARCHED], steered = guide.steering(list(weights))
+            self._proposal.steered = dict(zip(weights, steered, strict=True))
         program = path_program(question, _worth(value, guide.score, is_decision), self._proposal)
         self._kernel = Kernel(timers.completed(program), question.explain_fault)
         self._described, self._on_fault = (
             [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()],
             question.explain_fault,
         )
-        self._searched, self.log_floor = guide.searched, guide.searched.log_floor if guide.searched else -math.inf
+        self.log_floor = guide.log_floor
         self.parts = max(len(parts), 1)
         self._parts = [self._kernel.columns[each] for each in parts or [proposal.SCORE]]
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]
@@ -125,7 +130,7 @@ class TwistedPaths:
         self._kernel.advance(states, self._parameters(network), job)
         return states[:, place[OUTCOME]].astype(np.int8)
 
-    def defend(self, states: Array, balancing: Array, forcing: Array, ways: Array, job: Job) -> None:
+    def defend(self, states: Array, balancing: Array, forcing: Array, pace: float, ways: Array, job: Job) -> None:
         states[:, self._kernel.columns[proposal.WAY]] = (ways[:-1].cumsum(axis=0) <= job.rng.random(len(states))).sum(
             axis=0
         )
@@ -133,6 +138,7 @@ class TwistedPaths:
             states[:, self._kernel.columns[column]] = shares
         states[:, self._kernel.columns[proposal.BALANCING]] = balancing
         states[:, self._kernel.columns[proposal.FORCING]] = forcing / (self._time_scale or math.inf)
+        states[:, self._kernel.columns[proposal.PACE]] = pace / (self._time_scale or math.inf)
 
     def standing(self, states: Array) -> Standing:
         wanted = proposal.LOG_WEIGHT, proposal.LOG_VALUE, proposal.SCORE, proposal.PEAK_SCORE, proposal.DECISIONS
@@ -159,8 +165,7 @@ class TwistedPaths:
         return states.take(self._discrete, axis=1).astype(np.int32)
 
     def searched_values(self, states: Array) -> Array | None:
-        known, place = self._searched, self._kernel.columns
-        return known.at(states.take([place[variable] for variable in known.key], axis=1)) if known else None
+        return states[:, self._kernel.columns[_SEARCHED]] if _SEARCHED in self._kernel.columns else None
 
     def describe(self, states: Array, job: Job) -> list[Array]:
         (kernel, read), count = self._describer, len(self._described)

@@ -19,7 +19,7 @@ def _columns(*names: str) -> list[Variable]:
     return [Variable(name, Type.REAL) for name in names]
 
 
-BALANCING, FORCING = _columns("balancing", "forcing")
+BALANCING, FORCING, PACE = _columns("balancing", "forcing", "pace")  # the last is the least rate of guided steps
 # The way in which a path picks its steps, and the chance of each way given only the steps that it has taken.
 WAY, *WAY_SHARES = _columns("way", "tilted share", "plain share", "guided share")
 LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE = _columns("weight", "value", "score", "peak")
@@ -83,10 +83,11 @@ class TwistedProposal:
         self._timers, self._gains, self._factors, self.deferred = timers, gains, factors, timers.deferred
         self._timed, self._is_decision = timed, is_decision
         self.observed: dict[Variable, Expr] = {}  # the value and the score of the present state
+        self.steered: dict[Branch, Expr] = {}  # gains that stand in for the others, except under the factors
         self.taken = [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(rounds + bool(timers.tilted))]
         self.hazards = [Variable("hazard", Type.REAL) for _ in timers.tilted]
         self.variates = {site: Variable("variate", Type.REAL) for site in tilted if isinstance(site, Site)}
-        columns = [LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE, DECISIONS, PAUSE_AT, PAUSE_SCORE, BALANCING, FORCING]
+        columns = [LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE, DECISIONS, PAUSE_AT, PAUSE_SCORE, BALANCING, FORCING, PACE]
         columns += [WAY, *WAY_SHARES, FIRST_LOG_RATIO, FIRST_WAIT]
         self.start = dict.fromkeys([*columns, *self.taken, *self.variates.values(), *self.hazards], op.ZERO)
         self.start |= {IS_FIRST: op.FALSE, WAY_SHARES[0]: op.ONE}
@@ -100,7 +101,10 @@ class TwistedProposal:
             return RunningSum(weights, pointer, earlier_sizes)
         order, first = list(dict.fromkeys([*tilted, *weights])), self._outputs[tilted[0]]
         gains = [self._gains[branch] for branch in tilted if self._gains]
-        picking = Picking(len(order), len(tilted), len(gains), BLOCK + first, BLOCK + len(self._factors) - 2)
+        picking = Picking(
+            len(order), len(tilted), len(gains), BLOCK + first, BLOCK + len(self._factors) - 2, bool(self.steered)
+        )
+        gains += [self.steered[branch] for branch in tilted if self.steered]
         forcing = op.ZERO if earlier_sizes else op.ite(self._timed, FORCING, 0)
         head = pointer([*earlier_sizes, op.ONE]), BALANCING, forcing, WAY
         results = pick(picking, self._factors[0], [*head, *(op.ite(*weights[branch], 0) for branch in order), *gains])
@@ -114,7 +118,10 @@ class TwistedProposal:
 
     def _guided_rate(self, choice: Choice) -> Expr:
         main = self._picked.get(choice.rounds[0][0]) if choice.rounds[0] else None
-        return main.guided_total if main and self._gains else choice.total
+        return op.maximum(
+            main.guided_total if main and (self._gains or self.steered) else choice.total,
+            op.ite(op.gt(choice.total, 0), PACE, 0),
+        )
 
     def variate_rate(self, site: Site, draws: Draws) -> Expr:
         if site not in self._outputs:
@@ -132,7 +139,7 @@ class TwistedProposal:
         """`tilt` and `guided` are the logs of the densities of the step in those two ways, over the true one."""
         wait = op.ite(moved, delay, last_delay)
         tilt, guided = op.ite(moved, _log(op.div(*choice.likelihood[::-1])), 0), op.ZERO
-        if self._gains:
+        if self._gains or self.steered:
             ratios = choice.per_round(lambda b: self._picked[b].guided_tilt if b in self._picked else op.ONE, op.ONE)
             guided = op.ite(moved, _log(op.product(ratios)), 0)
         numbers = choice.per_round(lambda branch: self._numbers.get(branch, op.constant(-1)), op.constant(-1))

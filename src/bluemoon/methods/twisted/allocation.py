@@ -75,7 +75,7 @@ def allocate(
     guided = attention.max() * _BY_SCORE * _within(levels, log_weights + progress.scores * (levels > 0), focus)
     scouting = (_BY_NOVELTY + doubt / 2) * _by_novelty(log_weights + log_values / 2, facts)
     if searched is not None and np.isfinite(searched).any():
-        scouting += _BY_SEARCH * _within(everyone, log_weights + searched)
+        guided += _BY_SEARCH * _within(everyone, log_weights + searched)
     plain = (_BY_WEIGHT + doubt / 5) * _within(everyone, log_weights)
     total = valued.sum() + scouting.sum() + guided.sum() + plain.sum()
     return Shares(valued / total, scouting / total, guided / total, plain / total)

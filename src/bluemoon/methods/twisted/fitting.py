@@ -57,15 +57,18 @@ class Fit:
                 by_values = _value_slopes(
                     network.log_values(found), targets[nodes], self._floors[nodes], _MOST_FOR_VALUE
                 )
-                steps = StepLikelihood(self._process, tree, edges, network.log_factors(found))
+                rows = np.flatnonzero(tree.is_single[edges] | (np.arange(len(edges)) < extra))
+                edges, chosen = edges[rows], nodes[rows]
+                steps = StepLikelihood(self._process, tree, edges, network.log_factors(found, rows))
                 # The network's own weight for the step is a control variate: at the optimum no noise is left.
                 own = np.exp(np.minimum(tree.first.log_ratios[edges] + steps.log_tilts, math.log(_MOST_FOR_TILT)))
                 weights = (for_tilt[edges].clip(max=_MOST_FOR_TILT) - own) * tree.is_single[edges]
-                weights *= np.exp((values[nodes] - self._floors[nodes]).clip(-30, 0))
+                weights *= np.exp((values[chosen] - self._floors[chosen]).clip(-30, 0))
                 short = (targets[nodes[:extra]] - network.log_values(found)[:extra] - 1).clip(0, 3)
                 by_values[:extra], weights[:extra] = -short, short / 3 * (own[:extra] < 1)
                 optimiser.step(
-                    network.gradient(found, by_values, steps.slopes(weights)), _RATE * min(1 - done, 0.1 + 10 * done)
+                    network.gradient(found, by_values, rows, steps.slopes(weights)),
+                    _RATE * min(1 - done, 0.1 + 10 * done),
                 )
         self._solved_values(is_first=False)
         self._job.work += (
@@ -134,7 +137,7 @@ class Fit:
 
     def _shift_factors(self, weights: Array) -> None:
         """The cross-entropy update of each factor as a whole, which may be far larger than gradient steps are."""
-        edges = self._job.rng.choice(self._edges[self._tree.is_single[self._edges]], 4096)
+        edges = self._job.rng.choice(self._edges[self._tree.is_single[self._edges]], 2048)
         found, weights = (
             self._network.forward(self._tree.inputs[self._tree.parents[edges]]),
             weights[edges].astype(np.float32),

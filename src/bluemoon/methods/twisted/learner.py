@@ -47,25 +47,26 @@ class ValueLearner:
         """On the first stretch of a few plain paths."""
         process, network, job, ones = self._process, self._network.packed(), self._job, np.ones(16)
         states, before = process.start(network, job).repeat(len(ones), axis=0), job.steps
-        process.defend(states, ones, ones, np.outer([0, 1, 0], ones), job)
+        process.defend(states, ones, ones, 0.0, np.outer([0, 1, 0], ones), job)
         process.advance(states, network, (-1e300 * ones, 1e300 * ones), 30 * ones, np.inf * ones, job)
         return min(float(process.standing(states).steps.sum() + 1) / max(job.steps - before, 1), 1.0)
 
     def population(self) -> Population:
         return Population(self._process, self._network.packed(), self._length, self._stalls > 0, self.parts.attention())
 
-    def improve(self, nodes: float) -> None:
-        """From a tree of about so many nodes."""
+    def grow(self, nodes: float) -> Tree:
+        """A tree of about so many nodes, under the present network."""
         job, population, sizes, started = self._job, self.population(), self._process.sizes, self._job.work
         nodes = min(nodes, _MOST_CELLS / (sizes[0] + 2 * sizes[-1]))
         count = min(nodes / self._nodes_a_root, nodes * _WORK_A_NODE / max(self._work_a_root, 1e-12))
-        count = int(np.clip(count, _FEWEST_ROOTS * min(1 + self._stalls, 4), population.most_roots(job)))
-        self.roots = count
-        tree = Tree(population, count, int(nodes), job)
-        self._nodes_a_root, self._work_a_root = (
-            max(len(tree.scores) / count, tree.stages / 2),
-            (job.work - started) / count,
-        )
+        self.roots = int(np.clip(count, _FEWEST_ROOTS * min(1 + self._stalls, 4), population.most_roots(job)))
+        tree = Tree(population, self.roots, int(nodes), 4 * nodes * _WORK_A_NODE, job)
+        self._nodes_a_root = max(len(tree.scores) / self.roots, tree.stages / 2)
+        self._work_a_root = (job.work - started) / self.roots
+        return tree
+
+    def learn(self, tree: Tree) -> None:
+        job = self._job
         if not len(levels := tree.levels()) or (levels[0] < math.inf and tree.log_reaching(levels[0]) > _COMMON):
             self._length = min(3 * self._length, 1e5)  # perhaps the first sign of progress comes later on a path
             self._stalls += 1

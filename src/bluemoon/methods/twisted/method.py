@@ -12,6 +12,7 @@ from bluemoon.methods.base import Estimator, Method
 from bluemoon.methods.problem import TwistedProblem
 from bluemoon.methods.twisted.learner import ValueLearner
 from bluemoon.methods.twisted.population import Population
+from bluemoon.methods.twisted.tree import Tree
 from bluemoon.protocols import Samples, TwistedProcess
 from bluemoon.stats.tally import Floor
 from bluemoon.stats.weighted import PriorKnowledge, WeightedMean
@@ -23,12 +24,8 @@ _FEWEST_HITS = 60  # effective, in a trial: with fewer, it has not met the heavy
 _BUDGET_SHARE = 12.0  # it does the work of several methods, and gets that many times the budget of one
 _RUN_TO_LEARNING = 2.0  # a run has every core and learning has one, so it stops once the run costs twice what it has
 _LEAST_RUN = 1.0  # times the work of learning, at the default precision or a finer one
-_TRIAL_SHARE, _BATCH_SHARE = 0.4, 0.25  # the work of a trial beside that of its round, and of a batch beside all tuning
-_LONG_PATH = 200  # steps of a plain path. benchmarks/large.py has a model with 314 on which runs converge too low.
-_LONG = (
-    "Paths of this model are long. On such a model, twisted has been seen to converge up to a quarter too low. "
-    "Compare a few seeds, or ask for a smaller --rel-error."
-)
+_RUN_TO_TREE = 0.7  # the work of a root in a run, beside that in a tree, which pauses and describes far more states
+_BATCH_SHARE = 0.1  # the work of a batch beside that of all tuning
 
 
 @dataclass(frozen=True)
@@ -63,6 +60,7 @@ class Twisted(Method[TwistedProblem]):
     name, needs = "twisted", TwistedProblem
     auto_round, is_adaptive, is_robust = 0, True, True
     _spent, _nodes = 0.0, float(_FIRST_NODES)
+    _tree: Tree | None = None  # the last, which has not yet been learned from
 
     def first_round(self) -> float:
         return self.auto_round + (not self.problem.suits_twisting())
@@ -70,26 +68,27 @@ class Twisted(Method[TwistedProblem]):
     def tune(self, budget: float) -> Estimator[Samples] | None:
         # If it has had a round and not reached the target, it gets no more than the other methods do.
         most = _BUDGET_SHARE * budget if self._trials or not self._spent else self._spent + budget
-        started, asked = self.job.work - self._spent, len(self._trials)
-        while (learner := self._learner) is not None and (before := self.job.work) - started < most:
-            learner.improve(self._nodes)
-            self._nodes = min(_GROWTH * self._nodes, _MOST_NODES)
+        started = self.job.work - self._spent
+        while (learner := self._learner) is not None and self.job.work - started < most:
+            if self._tree:
+                learner.learn(self._tree)
+            before, self._tree = self.job.work, None
+            self._tree, self._nodes = learner.grow(self._nodes), min(_GROWTH * self._nodes, _MOST_NODES)
             if learner.level == math.inf:
-                self._try(learner, _TRIAL_SHARE * (self.job.work - before))
-                if len(self._trials) >= max(_FEWEST_ROUNDS, asked + 1) and self._is_ripe(self.job.work - started):
+                self._try(learner, self._tree, self.job.work - before)
+                if len(self._trials) >= _FEWEST_ROUNDS and self._is_ripe(learner, self.job.work - started):
                     break
         self._spent = self.job.work - started
         if not self._trials:
             return None
         best, needed = self._best()
-        size = best.tally.count / best.work * min(_BATCH_SHARE * self._spent, max(needed / 4, 0.1 * self._spent))
+        size = best.tally.count / best.work * min(_BATCH_SHARE * self._spent, max(needed / 8, 0.05 * self._spent))
         sampler = replace(best.population, batch_size=int(np.clip(size, 256, 4 * best.population.most_roots(self.job))))
         floor, facts = self._floor(), {"rounds": len(self._trials)}
         # Only time shows a way to fail that the network has missed, and only down to a size that depends on that time.
         least_work = _LEAST_RUN * self._spent * min(0.1 / self.precision.rel_error, 1)
         fewest, least = least_work * best.tally.count / best.work, self.precision.least_half_width
         estimator = self.weighted(sampler, extends_tail=True, fewest_samples=fewest, least_half_width=least)
-        estimator = replace(estimator, warnings=(_LONG,) * (self.context.steps_per_sample > _LONG_PATH))
         return replace(estimator, facts=facts, floor=floor, log_guess=best.tally.log_mean, work=max(needed, least_work))
 
     @cached_property
@@ -104,22 +103,21 @@ class Twisted(Method[TwistedProblem]):
     def _trials(self) -> list[_Trial]:
         return []
 
-    def _try(self, learner: ValueLearner, work: float) -> None:
+    def _try(self, learner: ValueLearner, tree: Tree, work: float) -> None:
+        """The tree that is grown to be learned from is also a trial of the network, unless it was cut off."""
         started, tally = self.job.work, WeightedMean(self.precision, PriorKnowledge(ceiling=self.context.pilot.ceiling))
-        last, population = self._trials[-1] if self._trials else None, learner.population()
-        count = int(np.clip(work * last.tally.count / last.work, 128, 1 << 20)) if last else learner.roots
-        samples, *by_part = population.draw_by_part(count, self.job)
-        tally.add(samples)
-        learner.parts.note(*by_part)
+        population = learner.population()
+        harvest = tree.harvest or population.harvest(learner.roots, self.job)
+        tally.add(harvest.samples())
+        learner.parts.note(harvest.logs, harvest.hits)
         tally.doubt = "it comes from a trial run during tuning"
-        self._trials.append(_Trial(population, tally, self.job.work - started))
+        self._trials.append(_Trial(population, tally, _RUN_TO_TREE * work if tree.harvest else self.job.work - started))
         self.context.trials.append(replace(tally.estimate(), method=self.name))
 
-    def _is_ripe(self, spent: float) -> bool:
+    def _is_ripe(self, learner: ValueLearner, spent: float) -> bool:
         best, needed = self._best()
         is_known = best.tally.health().effective_sample_size >= _FEWEST_HITS or len(self._trials) >= 2 * _FEWEST_ROUNDS
-        assert self._learner is not None
-        is_known &= self._learner.parts.is_complete or len(self._trials) >= 3 * _FEWEST_ROUNDS
+        is_known &= learner.parts.is_complete or len(self._trials) >= 3 * _FEWEST_ROUNDS
         return is_known and needed < _RUN_TO_LEARNING * spent
 
     def _floor(self) -> Floor:

@@ -101,8 +101,8 @@ class Network:
         parts = zip(found.layers, itertools.pairwise(self._ends), strict=True)
         return sum((layer @ self._readout[first:last] for layer, (first, last) in parts), self._offset)
 
-    def log_factors(self, found: Pass) -> Array:
-        return found.layers[-1] @ self._parts[4] + self._parts[5]
+    def log_factors(self, found: Pass, rows: Array | slice = slice(None)) -> Array:
+        return found.layers[-1][rows] @ self._parts[4] + self._parts[5]
 
     def terms(self, inputs: Array) -> tuple[Array, Array]:
         """The logarithms of the values, and the terms of which `shift_values` adds multiples to them."""
@@ -124,16 +124,17 @@ class Network:
     def optimiser(self) -> Adam:
         return Adam(self._flat, self._groups, self._is_drawn)
 
-    def gradient(self, found: Pass, by_values: Array, by_factors: Array) -> Array:
-        """Of a loss, given its derivatives by the logarithms of the values and of the factors."""
+    def gradient(self, found: Pass, by_values: Array, rows: Array, by_factors: Array) -> Array:
+        """Of a loss, given its derivatives by the logarithms of the values, and of the factors in some rows."""
         slopes, error, by_values = self._split(self._gradient), by_factors, by_values.astype(np.float32)
         slopes[6][:], slopes[7][:] = np.concatenate([by_values @ layer for layer in found.layers]), by_values.sum()
         for number in (2, 1, 0):
-            np.matmul(found.layers[number].T, error, out=slopes[2 * number])
+            np.matmul(found.layers[number][rows if number == 2 else slice(None)].T, error, out=slopes[2 * number])
             np.matmul(np.ones(len(error), np.float32), error, out=slopes[2 * number + 1])
             if number:
-                error = error @ self._parts[2 * number].T
-                error += by_values[:, None] * self._readout[self._ends[number] : self._ends[number + 1]]
+                passed = error @ self._parts[2 * number].T
+                error = by_values[:, None] * self._readout[self._ends[number] : self._ends[number + 1]]
+                error[rows if number == 2 else slice(None)] += passed
                 error[:, BLOCK:] *= found.layers[number][:, BLOCK:] / found.roots[number - 1][:, BLOCK:]
         return self._gradient
 

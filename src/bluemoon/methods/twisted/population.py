@@ -21,7 +21,7 @@ _STAGES = 30  # along a typical path to the target: its weight then changes by a
 _WINDOW = 1.8  # a path whose due is within this factor of one copy is left alone, which spares it the noise of rounding
 _RISE, _FALL = 1.2, 2.4  # in the logarithm of weight times value, at which a stage ends early: rules of thumb
 _SCORE_RISE = 2.5  # likewise in the score, for paths that are not kept for their value
-_MOST_BLIND, _MOST_FORCED = 1.0, 8.0
+_MOST_BLIND, _MOST_FORCED, _MOST_PACE = 1.0, 8.0, 16.0
 _DECLINE = 0.85  # the fastest that a population shrinks from one stage to the next
 _PLAIN_SIZE = 0.3  # of a population that is kept for as long as plain paths run: the share of theirs, three times over
 _FEWEST_PATHS = 100  # to which a population that is learned from is thinned: a few for each bin of each rule
@@ -43,6 +43,29 @@ class Stage(NamedTuple):
         return np.flatnonzero((self.outcomes == Outcome.UP) | (self.outcomes == Outcome.DOWN))
 
 
+class Harvest:
+    """What the descendants of each root came to. `logs` has the weight of their hits, by part of the target."""
+
+    def __init__(self, process: TwistedProcess, roots: int) -> None:
+        self._process, self._cut = process, np.full(roots, -np.inf)
+        self.logs, self.hits = np.full((roots, process.parts), -np.inf), np.zeros(process.parts, int)
+
+    def add(self, stage: Stage, roots: Array) -> Array:
+        """Given the root of each path of the stage, it returns those of the paths that are still alive."""
+        log_weights = self._process.standing(stage.states).log_weights
+        if len(ended := np.flatnonzero(stage.outcomes == Outcome.HIT)):
+            parts = self._process.part_scores(stage.states[ended]).argmax(axis=1)
+            np.logaddexp.at(self.logs, (roots[ended], parts), log_weights[ended])
+            self.hits += np.bincount(parts, minlength=len(self.hits))
+        if len(ended := np.flatnonzero(stage.outcomes == Outcome.CUT)):
+            np.logaddexp.at(self._cut, roots[ended], log_weights[ended])
+        return roots[stage.alive]
+
+    def samples(self) -> Samples:
+        count = len(self._cut)
+        return Samples.from_logs(count, np.arange(count), np.logaddexp.reduce(self.logs, axis=1), self._cut)
+
+
 @dataclass(frozen=True)
 class Population:
     """`length` is the number of steps of a typical path to the target."""
@@ -58,24 +81,14 @@ class Population:
         return max(_MOST_CELLS // self.process.start(self.network, job).size, 64)
 
     def draw(self, count: int, job: Job) -> Samples:
-        return self.draw_by_part(count, job)[0]
+        return self.harvest(count, job).samples()
 
-    def draw_by_part(self, count: int, job: Job) -> tuple[Samples, Array, Array]:
-        """Also gives the log of what each root owes to each part of the target, and how many paths hit each part."""
-        parts, process = len(self.attention), self.process
-        found, cut, hits = np.full((count, parts), -np.inf), np.full(count, -np.inf), np.zeros(parts, int)
+    def harvest(self, count: int, job: Job) -> Harvest:
+        found = Harvest(self.process, count)
         for roots in np.array_split(np.arange(count), math.ceil(count / self.most_roots(job))):
             for number, stage in enumerate(self.stages(len(roots), job)):
-                roots = roots[stage.parents] if number else roots
-                log_weights = process.standing(stage.states).log_weights
-                if len(ended := np.flatnonzero(stage.outcomes == Outcome.HIT)):
-                    reached = process.part_scores(stage.states[ended]).argmax(axis=1)
-                    np.logaddexp.at(found, (roots[ended], reached), log_weights[ended])
-                    hits += np.bincount(reached, minlength=parts)
-                if len(ended := np.flatnonzero(stage.outcomes == Outcome.CUT)):
-                    np.logaddexp.at(cut, roots[ended], log_weights[ended])
-                roots = roots[stage.alive]
-        return Samples.from_logs(count, np.arange(count), np.logaddexp.reduce(found, axis=1), cut), found, hits
+                roots = found.add(stage, roots[stage.parents] if number else roots)
+        return found
 
     def stages(self, count: int, job: Job, most_nodes: float = math.inf) -> Iterator[Stage]:
         """Until all paths have ended. With `most_nodes`, it is run to be learned from.
@@ -131,7 +144,14 @@ class Population:
         )
         balancing = (odds * (1 if self.is_lost else 1 / steps)).clip(min(1 / self.length, 0.1), _MOST_BLIND)
         ways = np.array([shares.valued + shares.scouting, shares.plain, shares.guided])
-        self.process.defend(states, balancing, np.minimum(1 + 2 * odds, _MOST_FORCED), ways / shares.total, job)
+        self.process.defend(
+            states,
+            balancing,
+            np.minimum(1 + 2 * odds, _MOST_FORCED),
+            min(self.length, _MOST_PACE),
+            ways / shares.total,
+            job,
+        )
         steps = np.minimum(np.ceil(1 / balancing), steps)
         before, worth, is_single = now.log_weights.copy(), now.log_weights + now.log_values, steps == 1
         band, rise = (

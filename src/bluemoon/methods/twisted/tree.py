@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bluemoon.methods.twisted.allocation import Progress
-from bluemoon.methods.twisted.population import Population
+from bluemoon.methods.twisted.population import Harvest, Population
 from bluemoon.protocols import Array, FirstSteps, Job, Outcome
 
 _TRACE = 0.9  # the lambda of TD(lambda). At 1 the targets are too noisy, and at 0.5 they spread too slowly.
@@ -22,8 +22,8 @@ class Tree:
     `children` has the node that each edge leads to, or -1 where the path ended.
     """
 
-    def __init__(self, population: Population, count: int, most_nodes: int, job: Job) -> None:
-        process, edges, firsts, first = population.process, [], [], 0
+    def __init__(self, population: Population, count: int, most_nodes: int, most_work: float, job: Job) -> None:
+        process, edges, firsts, first, last_work = population.process, [], [], 0, job.work + most_work
 
         def node_of(states: Array) -> list[Array]:
             now = process.standing(states)
@@ -36,7 +36,10 @@ class Tree:
 
         nodes, self._ends = [node_of(process.start(population.network, job))], [0]
         nodes[0][0] += math.log(count)
+        harvest, roots = Harvest(process, count), np.arange(count)
+        self.harvest: Harvest | None = harvest  # unless the tree was cut off
         for stage in population.stages(count, job, most_nodes):
+            roots = harvest.add(stage, roots[stage.parents] if edges else roots)
             now, alive, children = process.standing(stage.states), stage.alive, np.full(len(stage.parents), -1)
             children[alive] = (end := first + len(nodes[-1][0])) + np.arange(len(alive))
             peaks = np.where(stage.outcomes == Outcome.HIT, np.inf, now.peaks)
@@ -45,7 +48,12 @@ class Tree:
             firsts.append(process.first_steps(stage.states))
             nodes.append(node_of(stage.states.take(alive, axis=0)))
             self._ends.append(self._ends[-1] + len(peaks))
-            if (first := end) + len(alive) > _HARD_LIMIT * most_nodes or self._ends[-1] > 20 * most_nodes:
+            if (
+                (first := end) + len(alive) > _HARD_LIMIT * most_nodes
+                or self._ends[-1] > 20 * most_nodes
+                or job.work > last_work
+            ):
+                self.harvest = None
                 break
         by_edge, by_step, by_node = (map(np.concatenate, zip(*each, strict=True)) for each in (edges, firsts, nodes))
         self.parents, self.children, self.log_weights, self.log_ratios, self._peaks, self.steps, self.is_single = (

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
-from bluemoon.engine.graph import Explorer
 from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.monitor.base import Reach
 from bluemoon.engine.twisted.process import Guide
 from bluemoon.importance.algebra import Algebra
 from bluemoon.importance.compositional import compositional_importance
-from bluemoon.importance.likeliest import likeliest_ways
+from bluemoon.importance.likeliest import LikeliestWays
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Kind
 from bluemoon.protocols import Job
@@ -22,7 +23,8 @@ _WORTH_OF_LASTING = (
 )
 
 
-def guide_for(question: Question, explorer: Explorer | None, job: Job) -> Guide:
+def guide_for(question: Question, search: Callable[[], LikeliestWays | None], job: Job) -> Guide:
+    """`search` is asked only if the target says little about the ways to it."""
     reach = question.specification
     if not isinstance(reach, Reach):
         importance = compositional_importance(question, None, job)
@@ -39,9 +41,6 @@ def guide_for(question: Question, explorer: Explorer | None, job: Job) -> Guide:
         lasted = op.minimum(op.div(reach.accumulator(bounds[0]), bounds[0].upper), 1.0)
         return Guide(op.mul(op.sub(lasted, 1), _WORTH_OF_LASTING), [algebra.score, *hints])
     is_hidden = algebra.parts < _FEWEST_VISIBLE and not (algebra.gaps and question.model.kind is Kind.CTMC)
-    searched = (
-        likeliest_ways(explorer, reach, question.model.kind, job)
-        if explorer and is_hidden and not reach.negated
-        else None
-    )
-    return Guide(algebra.score, hints, algebra.gain, algebra.ways, searched)
+    guide = Guide(algebra.score, hints, algebra.gain, algebra.ways)
+    ways = search() if is_hidden and not reach.negated else None
+    return replace(guide, steering=ways.steering, log_floor=ways.log_floor) if ways else guide

@@ -15,6 +15,7 @@ from bluemoon.engine.process import ModelProcess, PlainPaths, RewardPaths
 from bluemoon.engine.tilted.family import TiltedPaths
 from bluemoon.engine.twisted.process import TwistedPaths
 from bluemoon.importance.compositional import compositional_importance
+from bluemoon.importance.likeliest import LikeliestWays, likeliest_ways
 from bluemoon.importance.solved import SolvedGraph
 from bluemoon.methods.problem import FamilyProblem, PlainProblem, SplittingProblem, TwistedProblem
 from bluemoon.model import operators as op
@@ -97,7 +98,14 @@ class ProbabilityProblem(ModelProblem, SplittingProblem, FamilyProblem, TwistedP
         if isinstance(self._question.specification, Progression):
             return None
         self._explore(job)
-        return TwistedPaths(self._question, guide_for(self._question, self._explorer, job), self._step_limit)
+        guide = guide_for(self._question, lambda: self._likeliest_ways(job), job)
+        return TwistedPaths(self._question, guide, self._step_limit)
+
+    def _likeliest_ways(self, job: Job) -> LikeliestWays | None:
+        if (reach := (question := self._question).reach) is None:
+            return None
+        explorer = self._explorer or Explorer(question, reach, job)
+        return likeliest_ways(explorer, question, reach, self._options.state_graph != "off", job)
 
     def suits_twisting(self) -> bool:
         """The graph gives splitting an ideal importance. Nested formulas give no good score, and timers no tilt."""
