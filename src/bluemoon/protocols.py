@@ -171,6 +171,7 @@ class TwistedProcess(Protocol):
     shapes: Array  # for each sampling site, that of its gamma variate
     input_groups: list[int]  # equal for the inputs that look alike
     factor_groups: list[int]  # likewise for the factors
+    is_informed: bool  # whether the score comes from a search that has met every way to the target
     parts: int  # the number of columns of `part_scores`
     log_floor: float  # a sure lower bound on the logarithm of the answer, if a search of the states gave one
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +56,7 @@ class Beam:
 
     graph: StateGraph
     taken: Array  # by transition: the places of its first branches among the `numbered_branches`, or -1
-    rises: Array  # by transition: how far it raises the ignored counters, as a share of their ranges
+    rises: Array  # by transition: how far it raises the ignored counters, as a share of their rounds
     followed: float  # the share of the states that were met
     is_cut_short: bool  # whether the budget ran out
 
@@ -75,23 +75,24 @@ class Explorer:
 
     def explore(self, budget: float) -> StateGraph | None:
         """The whole graph, if that takes no more than `budget` work units."""
-        found = self._search(budget, math.inf, ())
+        found = self._search(budget, math.inf, {})
         return found.graph if found else None
 
-    def beam(self, budget: float, width: int, ignored: Collection[Variable] = ()) -> Beam | None:
+    def beam(self, budget: float, width: int, ignored: Mapping[Variable, int]) -> Beam | None:
         """Follows only so many of the likeliest new states at each depth.
 
         States that differ only in the `ignored` counters count as one, so that each round of a loop is searched once.
+        Each comes with its number of rounds.
         """
         return self._search(budget, width, ignored)
 
-    def _search(self, budget: float, width: float, ignored: Collection[Variable]) -> Beam | None:
+    def _search(self, budget: float, width: float, ignored: Mapping[Variable, int]) -> Beam | None:
         job, frontier, log_chances = Job(np.random.default_rng(0), self._token), self._start.copy(), np.zeros(1)
         columns, described, transitions = self._kernel.columns, list[Array](), []
         key, is_beam = [variable for variable in self.key if variable not in ignored], math.isfinite(width)
         places_of_key, counters, noted = ([columns[each] for each in some] for some in (key, ignored, TAKEN * is_beam))
         hashes, met = [hash_rows(key, frontier[:, places_of_key])], 1
-        seen, shares = set(hashes[0].tolist()), np.array([1 / each.size for each in ignored])
+        seen, shares = set(hashes[0].tolist()), 1 / np.array(list(ignored.values()))
         while len(frontier):
             found = self._successors(frontier, len(described), job) if job.work <= budget else None
             if found is None and not (is_beam and described):

@@ -8,7 +8,7 @@ of Path-ZVA (Reijsbergen, de Boer, Scheinhardt and Juneja 2018).
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,16 +20,16 @@ from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.lowering.successors import numbered_branches
 from bluemoon.engine.monitor.base import Reach
 from bluemoon.importance.perfect_hash import state_number_or_none
+from bluemoon.importance.rounds import round_counters
 from bluemoon.importance.solved import SolvedGraph
 from bluemoon.model import operators as op
-from bluemoon.model.automata import Model
-from bluemoon.model.expression import Expr, Table, Type, Variable
+from bluemoon.model.expression import Expr, Table, Variable
 from bluemoon.protocols import Array, Job
 
 _WIDTHS = (256, 2048, 16_384)  # states at each depth. Each search costs an eighth of the next.
 _FIRST_SEARCH, _SEARCH, _SOLVING = 0.3, 0.8, 0.2  # work units: in all, about what a few rounds of learning cost
+_OFF_THE_WAYS = 12.0  # how far below the initial state those are put from which a whole search found no way
 _MOST_FOLLOWED = 0.75  # of the states met. A search that follows more is as good as one of all states.
-_LEAST_RANGE = 16  # of a counter of rounds
 _MOST_GAINS = 1 << 22  # in the table: 16 MB
 
 
@@ -41,6 +41,7 @@ class LikeliestWays:
         self._solved = SolvedGraph(_with_last_round(beam), reach, question.model.kind)
         self._log_values = self._solved.log_values(1.0, _SOLVING, job)
         self.log_value, self.log_floor = float(self._log_values[0]), -math.inf
+        self.is_whole = beam.followed == 1 and not beam.is_cut_short
 
     def find_floor(self) -> None:
         """The chance to reach the target through these states alone is a lower bound on the answer."""
@@ -50,7 +51,7 @@ class LikeliestWays:
     def steering(self, branches: Sequence[Branch]) -> tuple[Expr, list[Expr]]:
         """The log of the present state's value, and the factor by which each branch changes that.
 
-        Off the ways that were found, the value is minus infinity and the factors are one.
+        Off the ways that were found, the value is tiny, or minus infinity if the search left much out, and the factors are one.
         """
         graph, values = self.beam.graph, self._hurried[: len(self.beam.graph)]
         is_choice = (np.bincount(graph.sources, minlength=len(graph)) > 1) | (graph.exit_rate < 1e100)
@@ -65,7 +66,7 @@ class LikeliestWays:
         gained = weights * np.exp((values[graph.targets[edges]] - values[sources]).clip(-50, 50))
         after, before = (np.bincount(cells, each.repeat(taken.shape[1]), size) for each in (gained, weights))
         table = np.divide(after, before, out=np.ones(size), where=before > 0).astype(np.float32)
-        table[::width] = [-np.inf, *values[states]]
+        table[::width] = np.append(min(values[0], 0) - _OFF_THE_WAYS if self.is_whole else -np.inf, values[states])
         row = op.mul(op.add(state_number_or_none(graph.key, graph.hashes[states]), 1), width)
         shared = Table(table)
         value, *gains = (op.lookup(shared, op.add(row, column)) for column in range(width))
@@ -85,45 +86,30 @@ def likeliest_ways(
 ) -> LikeliestWays | None:
     """Unless it `may_see_all`, the search is kept as partial as it would be on a far larger model, and gives no floor."""
 
-    def searched(budget: float, width: int, ignored: Collection[Variable] = ()) -> LikeliestWays | None:
+    def searched(budget: float, width: int, ignored: Mapping[Variable, int]) -> LikeliestWays | None:
         beam = explorer.beam(budget, width, ignored)
         return LikeliestWays(question, reach, beam, job) if beam and beam.graph.goal.any() else None
 
-    best, is_whole = None, False
+    counters = round_counters(question.model, explorer.key, reach)
+    best = searched(_FIRST_SEARCH, _WIDTHS[1], counters) if counters else None
+    if best:
+        return best
     for width in _WIDTHS:
-        found = searched(_FIRST_SEARCH if best is None else _SEARCH, width)
-        is_whole = found is not None and found.beam.followed > _MOST_FOLLOWED and not found.beam.is_cut_short
-        if found is None or (is_whole and not may_see_all) or (best and found.log_value < best.log_value + 0.01):
+        found = searched(_SEARCH if best else _FIRST_SEARCH, width, {})
+        if found is None or (best and found.log_value < best.log_value + 0.01):
+            break
+        if not may_see_all and found.beam.followed > _MOST_FOLLOWED and not found.beam.is_cut_short:
             break
         best = found
-        if 8 * explorer.spent > _SEARCH:
+        if found.is_whole or 8 * explorer.spent > _SEARCH:
             break
     if best and may_see_all:
         best.find_floor()
-    counters = _counters(question.model, explorer.key) if best is None or best.beam.is_cut_short else []
-    folded = searched(_SEARCH, _WIDTHS[0], counters) if counters else None
-    if folded is None or (best and folded.log_value < best.log_value):
-        return best
-    folded.log_floor = best.log_floor if best else -math.inf
-    return folded
-
-
-def _counters(model: Model, variables: Sequence[Variable]) -> list[Variable]:
-    """Those that may count the rounds of a loop: they have a wide range, and are only ever raised or reset."""
-    raised, changed = set(), set()
-    for each in model.assignments:
-        value = each.value.args[0] if each.value.op == "min" and each.value.args[1].is_constant else each.value
-        if value.op == "add" and each.variable in value.args and any(op.equals(arg, 1) for arg in value.args):
-            raised.add(each.variable)
-        elif not value.is_constant:
-            changed.add(each.variable)
-    return [
-        each for each in variables if each.type is Type.INT and each.size > _LEAST_RANGE and each in raised - changed
-    ]
+    return best
 
 
 def _with_last_round(beam: Beam) -> StateGraph:
-    """Where counters are ignored, each round is the last one with a chance of one over their range."""
+    """Where counters are ignored, each round is the last one with a chance of one over their number."""
     graph, ending = beam.graph, beam.rises.clip(max=0.5)
     if not len(ends := np.flatnonzero(ending)):
         return graph

@@ -45,6 +45,7 @@ class Guide:
     parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
     # From a search of the likeliest states: for some branches, the log of a state's value and the gain of each.
     steering: Callable[[Sequence[Branch]], tuple[Expr, list[Expr]]] | None = None
+    is_steering_whole: bool = False  # whether that search left so little out that it serves as the score and the gains
     log_floor: float = -math.inf  # a sure lower bound on the log of the answer
 
 
@@ -57,11 +58,14 @@ class TwistedPaths:
         hidden, branches = timers.hidden, [branch for each in plain.rounds for branch in each]
         weights = self._weights(question, branches, len(timers.tilted), by_edge=bool(hidden))
         sites = [site for site in question.sites if site.shape.is_constant and not _sets(site, hidden)][:_MOST_FACTORS]
-        inputs = features(question, guide.score, guide.hints, hidden, timers.ages())
+        searched, steered = guide.steering(list(weights)) if guide.steering else (None, [])
+        score = searched if searched is not None and guide.is_steering_whole else guide.score
+        inputs = features(question, score, guide.hints, hidden, timers.ages())
         gains: dict[Branch | Timer, Expr] = {
             t: timers.gain(t, lambda b: guide.gain(_updates(b))) for t in timers.tilted
         }
         gains |= {branch: guide.gain(_updates(branch)) for branch in weights}
+        gains |= dict(zip(weights, steered, strict=True)) if guide.is_steering_whole else {}
         is_known = {*model.transients, *hidden}.isdisjoint(variables_in(*gains.values()))
         gains = gains if is_known and not all(gain.is_constant for gain in gains.values()) else {}
         self.shapes = np.array([site.shape.payload for site in sites], np.float32)
@@ -84,19 +88,19 @@ class TwistedPaths:
         self._proposal = proposal.TwistedProposal(
             timers, [*weights, *sites], gains, outputs[BLOCK:], len(plain.rounds), timed, is_decision
         )
-        parts = {Variable("part", Type.REAL): each for each in guide.parts}
+        parts = {Variable("part", Type.REAL): each for each in guide.parts if not guide.is_steering_whole}
         counts = {Variable("count", Type.REAL): each for each in guide.hints if each.type is Type.INT}
-        self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: guide.score, **counts, **parts}
-        if guide.steering:
-            self._proposal.observed[_SEARCHED], steered = guide.steering(list(weights))
-            self._proposal.steered = dict(zip(weights, steered, strict=True))
-        program = path_program(question, _worth(value, guide.score, is_decision), self._proposal)
+        self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: score, **counts, **parts}
+        if searched is not None:
+            self._proposal.observed[_SEARCHED] = searched
+            self._proposal.steered = {} if guide.is_steering_whole else dict(zip(weights, steered, strict=True))
+        program = path_program(question, _worth(value, score, is_decision), self._proposal)
         self._kernel = Kernel(timers.completed(program), question.explain_fault)
         self._described, self._on_fault = (
             [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()],
             question.explain_fault,
         )
-        self.log_floor = guide.log_floor
+        self.log_floor, self.is_informed = guide.log_floor, guide.is_steering_whole
         self.parts = max(len(parts), 1)
         self._parts = [self._kernel.columns[each] for each in parts or [proposal.SCORE]]
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]

@@ -16,7 +16,8 @@ from bluemoon.protocols import Array
 # The shares are rules of thumb, checked by benchmarks/large.py. They go by weight times value; by that within each
 # level of the score; by weight times score within each level; by the rarest fact; by weight alone; and, where a search
 # has found ways to the target, by those.
-_BY_VALUE, _BY_LEVEL, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT, _BY_SEARCH = 0.45, 0.2, 0.15, 0.1, 0.1, 0.5
+_BY_VALUE, _BY_LEVEL, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT, _BY_SEARCH = 0.48, 0.14, 0.12, 0.09, 0.17, 0.5
+_BY_WHOLE_SEARCH = 5.0
 _BINS = 12  # a dozen levels each get enough paths to be of use
 _RUNGS = 6  # likewise for each of several parts
 _MOST_VALUES = 256  # of one variable that count as different facts
@@ -65,6 +66,7 @@ def allocate(
     searched: Array | None,
     doubt: float,
     attention: Array,
+    is_informed: bool,
 ) -> Shares:
     """`doubt`, from 0 to 1, is how much of the learned value's share goes to the other rules instead."""
     worth, levels, everyone = log_weights + log_values, progress.bins, np.zeros(len(log_weights), int)
@@ -75,7 +77,7 @@ def allocate(
     guided = attention.max() * _BY_SCORE * _within(levels, log_weights + progress.scores * (levels > 0), focus)
     scouting = (_BY_NOVELTY + doubt / 2) * _by_novelty(log_weights + log_values / 2, facts)
     if searched is not None and np.isfinite(searched).any():
-        guided += _BY_SEARCH * _within(everyone, log_weights + searched)
+        guided += (_BY_WHOLE_SEARCH if is_informed else _BY_SEARCH) * _within(everyone, log_weights + searched)
     plain = (_BY_WEIGHT + doubt / 5) * _within(everyone, log_weights)
     total = valued.sum() + scouting.sum() + guided.sum() + plain.sum()
     return Shares(valued / total, scouting / total, guided / total, plain / total)

@@ -37,10 +37,14 @@ class ValueLearner:
     def __init__(self, process: TwistedProcess, plain_length: float, job: Job) -> None:
         self._process, self._job = process, job
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
-        self.parts = PartsKnown(process.parts)
+        self.is_informed, self.parts = process.is_informed, PartsKnown(process.parts)
         plain_length *= self._decisions_a_step()
         self._least_length = max(plain_length, 4.0)
-        self.level, self._log_level, self._length = -math.inf, 0.0, max(plain_length, 20.0)
+        self.level, self._log_level, self._length = (
+            math.inf if process.is_informed else -math.inf,
+            0.0,
+            max(plain_length, 20.0),
+        )
         self._nodes_a_root, self._work_a_root, self.roots, self._stalls = min(max(self._length, 20), 80), 0.0, 0, 0
 
     def _decisions_a_step(self) -> float:

@@ -76,7 +76,9 @@ class Twisted(Method[TwistedProblem]):
             self._tree, self._nodes = learner.grow(self._nodes), min(_GROWTH * self._nodes, _MOST_NODES)
             if learner.level == math.inf:
                 self._try(learner, self._tree, self.job.work - before)
-                if len(self._trials) >= _FEWEST_ROUNDS and self._is_ripe(learner, self.job.work - started):
+                if (len(self._trials) >= _FEWEST_ROUNDS or learner.is_informed) and self._is_ripe(
+                    learner, self.job.work - started
+                ):
                     break
         self._spent = self.job.work - started
         if not self._trials:

@@ -17,12 +17,12 @@ import numpy as np
 from bluemoon.methods.twisted.allocation import Progress, Shares, allocate
 from bluemoon.protocols import Array, Job, Outcome, Samples, TwistedProcess
 
-_STAGES = 30  # along a typical path to the target: its weight then changes by about a factor of e in each
+_STAGES = 12  # along a typical path to the target: its weight then changes by about a factor of e in each
 _WINDOW = 1.8  # a path whose due is within this factor of one copy is left alone, which spares it the noise of rounding
 _RISE, _FALL = 1.2, 2.4  # in the logarithm of weight times value, at which a stage ends early: rules of thumb
 _SCORE_RISE = 2.5  # likewise in the score, for paths that are not kept for their value
 _MOST_BLIND, _MOST_FORCED, _MOST_PACE = 1.0, 8.0, 16.0
-_DECLINE = 0.85  # the fastest that a population shrinks from one stage to the next
+_DECLINE = 0.65  # the fastest that a population shrinks from one stage to the next
 _PLAIN_SIZE = 0.3  # of a population that is kept for as long as plain paths run: the share of theirs, three times over
 _FEWEST_PATHS = 100  # to which a population that is learned from is thinned: a few for each bin of each rule
 _MOST_CELLS = 1 << 21  # numbers in one population: 16 MB, of which a stage makes a few copies
@@ -127,6 +127,7 @@ class Population:
                 None if searched is None else searched[alive],
                 doubt,
                 self.attention,
+                process.is_informed,
             )
             due = shares.total * max(count * size * min(most_nodes / nodes, 1) ** 3, min(count * size, _FEWEST_PATHS))
             due[(due > 1 / _WINDOW) & (due < _WINDOW)] = 1

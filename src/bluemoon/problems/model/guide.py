@@ -43,4 +43,8 @@ def guide_for(question: Question, search: Callable[[], LikeliestWays | None], jo
     is_hidden = algebra.parts < _FEWEST_VISIBLE and not (algebra.gaps and question.model.kind is Kind.CTMC)
     guide = Guide(algebra.score, hints, algebra.gain, algebra.ways)
     ways = search() if is_hidden and not reach.negated else None
-    return replace(guide, steering=ways.steering, log_floor=ways.log_floor) if ways else guide
+    return (
+        replace(guide, steering=ways.steering, is_steering_whole=ways.is_whole, log_floor=ways.log_floor)
+        if ways
+        else guide
+    )
