@@ -12,7 +12,8 @@ from bluemoon.methods.twisted.tree import Tree
 from bluemoon.protocols import Array, Job, TwistedProcess
 
 # Rules of thumb, all checked by benchmarks/large.py.
-_BATCH, _EPOCHS, _PASSES, _RATE = 256, 2.5, 2, 0.008  # the returns are worked out anew in each pass
+_BATCH, _EPOCHS, _PASSES, _RATE = 256, 1.7, 2, 0.008  # the returns are worked out anew in each pass
+_SIGNIFICANT = 3.0  # standard errors
 _RIDGE = 0.01
 _SURPRISE, _MOST_SURPRISES = 2.5, 16  # in the logarithm of a value; and how many of them a batch may hold
 _RELEVANT = 5.0  # a state counts less if its weight times its value is e^5 times below that of an average path
@@ -43,7 +44,7 @@ class Fit:
     def run(self) -> None:
         network, tree = self._network, self._tree
         network.standardise(tree.inputs)
-        optimiser, updates = network.optimiser(), math.ceil(_EPOCHS * max(len(tree.scores), 8000) / _BATCH / _PASSES)
+        optimiser, updates = network.optimiser(), math.ceil(_EPOCHS * max(len(tree.scores), 10_000) / _BATCH / _PASSES)
         for number in range(_PASSES):
             values = np.minimum(self._solved_values(is_first=number == 0), 0)
             direct, traced = tree.returns(values, self._is_hit)
@@ -147,6 +148,9 @@ class Fit:
             taken, expected = weights @ steps.taken, weights @ steps.expected.clip(max=1e6)
             prior = np.minimum(expected, 2) + 1e-30
             shifts = (np.log(taken + prior) - np.log(expected + prior)).clip(-2, 6)
+            # A shift that noise could explain would spoil a factor which is already good.
+            variances = weights**2 @ steps.expected.clip(max=1e6)
+            shifts *= np.maximum(1 - _SIGNIFICANT**2 * variances / ((taken - expected) ** 2 + 1e-30), 0)
             self._network.shift_factors(np.pad(shifts, (0, log_factors.shape[1] - len(shifts))))
 
 

@@ -11,7 +11,7 @@ from bluemoon.methods.twisted.allocation import Progress
 from bluemoon.methods.twisted.population import Harvest, Population
 from bluemoon.protocols import Array, FirstSteps, Job, Outcome
 
-_TRACE = 0.9  # the lambda of TD(lambda). At 1 the targets are too noisy, and at 0.5 they spread too slowly.
+_TRACE = 0.6  # the lambda of TD(lambda). Near 1 the targets are too noisy, and near 0 they spread too slowly.
 _HARD_LIMIT = 3  # times the nodes that were asked for, at which a tree is cut off after all, to bound its memory
 _FEWEST_AT_A_LEVEL = 20  # paths that must have reached a level, before it is aimed for
 
