@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.protocols import Array
+from bluemoon.protocols import Array, TwistedProcess
 
 # The shares are rules of thumb, checked by benchmarks/large.py. They go by weight times value; by that within each
-# level of the score; by weight times score within each level; by the rarest fact; by weight alone; and, where a search
-# has found ways to the target, by those.
-_BY_VALUE, _BY_LEVEL, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT, _BY_SEARCH = 0.48, 0.14, 0.12, 0.09, 0.17, 0.5
-_BY_WHOLE_SEARCH = 5.0
-_BINS = 12  # a dozen levels each get enough paths to be of use
+# rung of progress; by weight times score within each rung; by the rarest fact; and by weight alone.
+_BY_VALUE, _BY_RUNG, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT = 0.48, 0.14, 0.12, 0.09, 0.17
+_BY_SEARCH, _BY_WHOLE_SEARCH = 0.5, 5.0  # on top of these, by weight times the value that a search has found
+_BINS = 12  # a dozen rungs each get enough paths to be of use
 _RUNGS = 6  # likewise for each of several parts
+_MARKS = 32  # along the way to a part, at each of which the heaviest path so far is remembered
+_STRAGGLING = 4.0  # a rung gets less if its paths are e^4 times lighter than earlier ones were there
 _MOST_VALUES = 256  # of one variable that count as different facts
 _RAREST = 12.0  # a fact that is e^12 times rarer than the best path gets no more for being rarer still
 
@@ -29,7 +30,7 @@ class Shares(NamedTuple):
 
     valued: Array  # for copies that follow the learned tilt
     scouting: Array  # for copies that try steps which it neglects
-    guided: Array  # for copies that follow the tilt which the score suggests
+    guided: Array  # for copies that follow the tilt which the model's structure suggests
     plain: Array  # for copies that follow the true model
 
     @property
@@ -41,7 +42,8 @@ class Progress(NamedTuple):
     """How far paths have come, each toward that part of the target which it is nearest to."""
 
     parts: Array
-    rungs: Array  # counted from 0, which is no progress
+    done: Array  # the share of the way, by the part's score
+    rungs: Array  # that in a few steps, counted from 0
     scores: Array
 
     @classmethod
@@ -51,36 +53,40 @@ class Progress(NamedTuple):
         parts, rows = done.argmax(axis=1), np.arange(len(done))
         done = done[rows, parts].clip(0)
         width = max(done.max() / (_BINS if len(first) == 1 else _RUNGS), 0.3 / max(-first.min(), 1))
-        return cls(parts, (done / width).astype(int), np.maximum(scores, first)[rows, parts])
-
-    @property
-    def bins(self) -> Array:
-        return self.rungs + (self.rungs > 0) * self.parts * _BINS
+        return cls(parts, done, (done / width).astype(int), np.maximum(scores, first)[rows, parts])
 
 
-def allocate(
-    log_weights: Array,
-    log_values: Array,
-    progress: Progress,
-    facts: Array,
-    searched: Array | None,
-    doubt: float,
-    attention: Array,
-    is_informed: bool,
-) -> Shares:
-    """`doubt`, from 0 to 1, is how much of the learned value's share goes to the other rules instead."""
-    worth, levels, everyone = log_weights + log_values, progress.bins, np.zeros(len(log_weights), int)
-    focus = np.where(levels > 0, attention[progress.parts], 1)
-    valued = (1 - doubt) * _BY_VALUE * _within(everyone, worth) + attention.max() * _BY_LEVEL * _within(
-        levels, worth, focus
-    )
-    guided = attention.max() * _BY_SCORE * _within(levels, log_weights + progress.scores * (levels > 0), focus)
-    scouting = (_BY_NOVELTY + doubt / 2) * _by_novelty(log_weights + log_values / 2, facts)
-    if searched is not None and np.isfinite(searched).any():
-        guided += (_BY_WHOLE_SEARCH if is_informed else _BY_SEARCH) * _within(everyone, log_weights + searched)
-    plain = (_BY_WEIGHT + doubt / 5) * _within(everyone, log_weights)
-    total = valued.sum() + scouting.sum() + guided.sum() + plain.sum()
-    return Shares(valued / total, scouting / total, guided / total, plain / total)
+class Allocation:
+    """For one population, from its first stage to its last. `attention` weighs the parts of the target."""
+
+    def __init__(self, process: TwistedProcess, start: Array, attention: Array) -> None:
+        self._process, self._attention, self._first = process, attention, process.part_scores(start)[0]
+        self._heaviest = np.full((_MARKS + 1) * process.parts, -np.inf)
+
+    def shares(self, states: Array, alive: Array, doubt: float) -> Shares:
+        """`doubt`, from 0 to 1, is how much of the learned value's share goes to the other rules instead."""
+        process, now, everyone = self._process, self._process.standing(states), np.zeros(len(alive), int)
+        log_weights, log_values = now.log_weights[alive], now.log_values[alive]
+        worth, progress = log_weights + log_values, Progress.of(process.part_scores(states)[alive], self._first)
+        is_started, boost = progress.rungs > 0, self._attention.max()
+        rungs = progress.rungs + is_started * progress.parts * _BINS
+        focus = np.where(is_started, self._attention[progress.parts], 1) * self._freshness(progress, log_weights)
+        valued = (1 - doubt) * _BY_VALUE * _within(everyone, worth) + boost * _BY_RUNG * _within(rungs, worth, focus)
+        guided = boost * _BY_SCORE * _within(rungs, log_weights + progress.scores * is_started, focus)
+        if (searched := process.searched_values(states)) is not None and np.isfinite(searched[alive]).any():
+            share = _BY_WHOLE_SEARCH if process.is_informed else _BY_SEARCH
+            guided += share * _within(everyone, log_weights + searched[alive])
+        scouting = (_BY_NOVELTY + doubt / 2) * _by_novelty(log_weights + log_values / 2, process.facts(states)[alive])
+        found = valued, scouting, guided, (_BY_WEIGHT + doubt / 5) * _within(everyone, log_weights)
+        total = sum(each.sum() for each in found)
+        return Shares(*(each / total for each in found))
+
+    def _freshness(self, progress: Progress, log_weights: Array) -> Array:
+        """Once the paths that matter have moved on, a rung holds only stragglers, which have made needless rare steps."""
+        marks = (progress.done.clip(max=1) * _MARKS).astype(int) + (_MARKS + 1) * progress.parts
+        np.maximum.at(tops := np.full(len(self._heaviest), -np.inf), marks, log_weights)
+        np.maximum(self._heaviest, tops, out=self._heaviest)
+        return np.exp((tops[marks] - self._heaviest[marks] + _STRAGGLING).clip(-30, 0))
 
 
 def _by_novelty(log_sizes: Array, facts: Array) -> Array:

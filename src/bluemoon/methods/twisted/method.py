@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -118,9 +119,14 @@ class Twisted(Method[TwistedProblem]):
 
     def _is_ripe(self, learner: ValueLearner, spent: float) -> bool:
         best, needed = self._best()
-        is_known = best.tally.health().effective_sample_size >= _FEWEST_HITS or len(self._trials) >= 2 * _FEWEST_ROUNDS
-        is_known &= learner.parts.is_complete or len(self._trials) >= 3 * _FEWEST_ROUNDS
-        return is_known and needed < _RUN_TO_LEARNING * spent
+        if best.tally.health().effective_sample_size < _FEWEST_HITS:
+            if len(self._trials) < 2 * _FEWEST_ROUNDS:
+                return False
+            log_floor = self._floor().log_value
+            needed = max(needed, statistics.median(trial.needed(log_floor) for trial in self._trials[-3:]))
+        return (
+            learner.parts.is_complete or len(self._trials) >= 3 * _FEWEST_ROUNDS
+        ) and needed < _RUN_TO_LEARNING * spent
 
     def _floor(self) -> Floor:
         searched = Floor(self._process.log_floor if self._process else -math.inf, "a search of the likeliest states")

@@ -14,14 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.methods.twisted.allocation import Progress, Shares, allocate
+from bluemoon.methods.twisted.allocation import Allocation, Shares
 from bluemoon.protocols import Array, Job, Outcome, Samples, TwistedProcess
 
-_STAGES = 12  # along a typical path to the target: its weight then changes by about a factor of e in each
+_STAGES = 12  # along a typical path to the target: more cost more than they gain, since a band ends them early
 _WINDOW = 1.8  # a path whose due is within this factor of one copy is left alone, which spares it the noise of rounding
 _RISE, _FALL = 1.2, 2.4  # in the logarithm of weight times value, at which a stage ends early: rules of thumb
 _SCORE_RISE = 2.5  # likewise in the score, for paths that are not kept for their value
-_MOST_BLIND, _MOST_FORCED, _MOST_PACE = 1.0, 8.0, 16.0
+# For a scout: the weight of its blind steps beside the others, and how many are forced before the deadline.
+_MOST_BLIND, _MOST_FORCED = 1.0, 8.0
+_MOST_PACE = 8.0  # steps before the deadline that a guided path is made to take
 _DECLINE = 0.65  # the fastest that a population shrinks from one stage to the next
 _PLAIN_SIZE = 0.3  # of a population that is kept for as long as plain paths run: the share of theirs, three times over
 _FEWEST_PATHS = 100  # to which a population that is learned from is thinned: a few for each bin of each rule
@@ -100,7 +102,7 @@ class Population:
         job.runs += count
         parents, shares = np.zeros(count, int), Shares(*np.repeat([[0.6], [0.1], [0.2], [0.1]], count, axis=1))
         states, teaches = process.start(self.network, job).take(parents, axis=0), math.isfinite(most_nodes)
-        first_scores, expected = process.part_scores(states[:1])[0], 2 * _STAGES * (1 + teaches)
+        allocation, expected = Allocation(process, states[:1], self.attention), 2 * _STAGES * (1 + teaches)
         for number in itertools.count():
             # Stages grow longer if there are more than expected, so that no path can hold the population up.
             steps = math.ceil(self.length / _STAGES * 2 ** min(max(number / expected - 1, 0), 30))
@@ -110,7 +112,7 @@ class Population:
             yield stage
             if not len(alive := stage.alive):
                 return
-            now, nodes, searched = process.standing(states), nodes + len(alive), process.searched_values(states)
+            now, nodes = process.standing(states), nodes + len(alive)
             log_found = np.logaddexp.reduce(now.log_weights[stage.outcomes == Outcome.HIT], initial=log_found)
             log_weights, log_values = now.log_weights[alive], now.log_values[alive]
             log_left = _log_sum(log_weights + log_values)
@@ -118,17 +120,7 @@ class Population:
             # Plain paths that are still on their way may yet fail in a manner that has not been learned.
             plain = _PLAIN_SIZE * math.exp(min(_log_sum(log_weights) - math.log(count), 0))
             size = min(max(needed, plain, _DECLINE * size), 1.0)
-            doubt, facts = max(min(1 - needed / size, 0.9), 0.7 * self.is_lost), process.facts(states)[alive]
-            shares = allocate(
-                log_weights,
-                log_values,
-                Progress.of(process.part_scores(states)[alive], first_scores),
-                facts,
-                None if searched is None else searched[alive],
-                doubt,
-                self.attention,
-                process.is_informed,
-            )
+            shares = allocation.shares(states, alive, max(min(1 - needed / size, 0.9), 0.7 * self.is_lost))
             due = shares.total * max(count * size * min(most_nodes / nodes, 1) ** 3, min(count * size, _FEWEST_PATHS))
             due[(due > 1 / _WINDOW) & (due < _WINDOW)] = 1
             copies = (due + rng.random(len(due))).astype(int)

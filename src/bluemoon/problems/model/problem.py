@@ -108,9 +108,8 @@ class ProbabilityProblem(ModelProblem, SplittingProblem, FamilyProblem, TwistedP
         return likeliest_ways(explorer, question, reach, self._options.state_graph != "off", job)
 
     def suits_twisting(self) -> bool:
-        """The graph gives splitting an ideal importance. Nested formulas give no good score, and timers no tilt."""
-        question = self._question
-        return self._solved is None and isinstance(question.specification, Reach) and not question.model.is_sampling
+        """The graph gives splitting an ideal importance. Nested formulas give no good score."""
+        return self._solved is None and isinstance(self._question.specification, Reach)
 
     def solve(self, job: Job) -> None:
         precision, solved = self.precisions[0], self._explore(job)
