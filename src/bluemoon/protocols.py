@@ -173,6 +173,7 @@ class TwistedProcess(Protocol):
     factor_groups: list[int]  # likewise for the factors
     is_informed: bool  # whether the score comes from a search that has met every way to the target
     parts: int  # the number of columns of `part_scores`
+    precursors: int  # so many of the first are not parts of the target, but conditions that may open a way to it
     log_floor: float  # a sure lower bound on the logarithm of the answer, if a search of the states gave one
 
     def start(self, network: Array, job: Job) -> Array:

@@ -36,8 +36,8 @@ class Components:
             for assignment in (each for edge in move.edges for each in edge.assignments):
                 self._causes[assignment.variable] |= dict.fromkeys(variables_in(assignment.value) + gates)
 
-    def around(self, literal: Expr) -> Component | None:
-        """None if the literal's own variables are too many to tabulate."""
+    def around(self, literal: Expr, alone: bool = False) -> Component | None:
+        """None if the literal's own variables are too many to tabulate. With `alone`, it has no others."""
         own = variables_in(literal)
         if (
             not own
@@ -45,7 +45,7 @@ class Components:
             or math.prod(each.size for each in own) > max(self._most_cells, 64)
         ):
             return None
-        return self._component(self._grown(own))
+        return self._component(own if alone else self._grown(own))
 
     def closed_around(self, literal: Expr, most_cells: int) -> Component | None:
         """One with all that the literal depends on, so that what it shows is true of the model. None if too large."""

@@ -22,7 +22,7 @@ from bluemoon.engine.twisted import proposal
 from bluemoon.engine.twisted.features import features
 from bluemoon.engine.twisted.timers import Timer, Timers
 from bluemoon.model import operators as op
-from bluemoon.model.automata import Kind
+from bluemoon.model.automata import Kind, Model
 from bluemoon.model.distributions import samples_in
 from bluemoon.model.expression import Expr, Type, Variable, variables_in
 from bluemoon.model.guards import narrowed
@@ -34,6 +34,8 @@ _MOST_FACTORS = 256  # beyond this, branches that only resolve nondeterminism ar
 _SEARCHED = Variable("searched", Type.REAL)
 _NETWORK_SLOT = 8  # of the kernel's parameters: the weights start on a cache line of their own
 
+Gain = Callable[[Mapping[Variable, Expr]], Expr]
+
 
 @dataclass(frozen=True)
 class Guide:
@@ -41,8 +43,10 @@ class Guide:
 
     score: Expr  # a rough logarithm of its chance to reach the target
     hints: Sequence[Expr] = ()  # other numbers that this chance is likely to depend on
-    gain: Callable[[Mapping[Variable, Expr]], Expr] = lambda updates: op.ONE  # the factor by which updates change it
+    gain: Gain = lambda updates: op.ONE  # the factor by which updates change it
     parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
+    precursors: int = 0  # so many of the first parts are not the target, but conditions that may open a way to it
+    scouting_gain: Gain | None = None  # one that aims at those too
     # From a search of the likeliest states: for some branches, the log of a state's value and the gain of each.
     steering: Callable[[Sequence[Branch]], tuple[Expr, list[Expr]]] | None = None
     is_steering_whole: bool = False  # whether that search left so little out that it serves as the score and the gains
@@ -61,13 +65,8 @@ class TwistedPaths:
         searched, steered = guide.steering(list(weights)) if guide.steering else (None, [])
         score = searched if searched is not None and guide.is_steering_whole else guide.score
         inputs = features(question, score, guide.hints, hidden, timers.ages())
-        gains: dict[Branch | Timer, Expr] = {
-            t: timers.gain(t, lambda b: guide.gain(_updates(b))) for t in timers.tilted
-        }
-        gains |= {branch: guide.gain(_updates(branch)) for branch in weights}
-        gains |= dict(zip(weights, steered, strict=True)) if guide.is_steering_whole else {}
-        is_known = {*model.transients, *hidden}.isdisjoint(variables_in(*gains.values()))
-        gains = gains if is_known and not all(gain.is_constant for gain in gains.values()) else {}
+        gains = _gains(guide.gain, timers, weights, model)
+        gains = dict(zip(weights, steered, strict=True)) if guide.is_steering_whole else gains
         self.shapes = np.array([site.shape.payload for site in sites], np.float32)
         # The last two outputs say how much the gains count.
         blocks = 1 + math.ceil((len(self.selections) + len(sites) + 2) / BLOCK)
@@ -94,6 +93,8 @@ class TwistedPaths:
         if searched is not None:
             self._proposal.observed[_SEARCHED] = searched
             self._proposal.steered = {} if guide.is_steering_whole else dict(zip(weights, steered, strict=True))
+        if guide.scouting_gain:
+            self._proposal.steered = _gains(guide.scouting_gain, timers, weights, model)
         program = path_program(question, _worth(value, score, is_decision), self._proposal)
         self._kernel = Kernel(timers.completed(program), question.explain_fault)
         self._described, self._on_fault = (
@@ -101,7 +102,7 @@ class TwistedPaths:
             question.explain_fault,
         )
         self.log_floor, self.is_informed = guide.log_floor, guide.is_steering_whole
-        self.parts = max(len(parts), 1)
+        self.parts, self.precursors = max(len(parts), 1), guide.precursors
         self._parts = [self._kernel.columns[each] for each in parts or [proposal.SCORE]]
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]
         self._discrete += [self._kernel.columns[each] for each in counts]
@@ -189,6 +190,16 @@ class TwistedPaths:
 
     def _parameters(self, network: Array) -> Array:
         return np.concatenate([[self._step_limit, np.inf] + [0] * (_NETWORK_SLOT - 2), network.view(np.float64)])
+
+
+def _gains(gain: Gain, timers: Timers, branches: Collection[Branch], model: Model) -> dict[Branch | Timer, Expr]:
+    """None at all, if they say nothing or read what a state does not show."""
+    found: dict[Branch | Timer, Expr] = {
+        t: timers.gain(t, lambda branch: gain(_updates(branch))) for t in timers.tilted
+    }
+    found |= {branch: gain(_updates(branch)) for branch in branches}
+    is_known = {*model.transients, *timers.hidden}.isdisjoint(variables_in(*found.values()))
+    return found if is_known and not all(each.is_constant for each in found.values()) else {}
 
 
 def _is_decision(question: Question, branches: Collection[Branch], sites: list[Site], has_timers: bool) -> Expr:

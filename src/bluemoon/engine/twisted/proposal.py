@@ -83,7 +83,7 @@ class TwistedProposal:
         self._timers, self._gains, self._factors, self.deferred = timers, gains, factors, timers.deferred
         self._timed, self._is_decision = timed, is_decision
         self.observed: dict[Variable, Expr] = {}  # the value and the score of the present state
-        self.steered: dict[Branch, Expr] = {}  # gains that stand in for the others, except under the factors
+        self.steered: Mapping[Branch | Timer, Expr] = {}  # gains that stand in for the others, except under the factors
         self.taken = [Variable("taken", Type.INT, -1, MOST_STEPS) for _ in range(rounds + bool(timers.tilted))]
         self.hazards = [Variable("hazard", Type.REAL) for _ in timers.tilted]
         self.variates = {site: Variable("variate", Type.REAL) for site in tilted if isinstance(site, Site)}
@@ -173,15 +173,16 @@ class TwistedProposal:
         """The timers share out the defence as branches with their rough rates would."""
         timers, tilted = self._timers.tilted, list[Expr]()
         gains, is_spared = [self._gains.get(timer, op.ONE) for timer in timers], op.lt(draws.uniform(), _TRUE_WAITS)
+        guided = [self.steered.get(timer, gain) for timer, gain in zip(timers, gains, strict=True)]
         if timers:
-            picking = Picking(len(timers), len(timers), len(timers), BLOCK, BLOCK + len(self._factors) - 2)
+            picking = Picking(len(timers), len(timers), len(timers), BLOCK, BLOCK + len(self._factors) - 2, True)
             rates = [op.ite(timer.is_awaited, timer.rate, 0) for timer in timers]
-            found = shares(picking, self._factors[0], [op.ZERO, BALANCING, FORCING, WAY, *rates, *gains])
+            found = shares(picking, self._factors[0], [op.ZERO, BALANCING, FORCING, WAY, *rates, *gains, *guided])
             tilted = [
                 op.ite(t.is_awaited, op.mul(share, 1 / t.rate), 1) for share, t in zip(found, timers, strict=True)
             ]
-        drawn_by = [_by_way(factor, is_spared, op.ONE, gain) for factor, gain in zip(tilted, gains, strict=True)]
-        return self._timers.exposure(drawn_by, [tilted, gains], choice, wait, draws)
+        drawn_by = [_by_way(factor, is_spared, op.ONE, gain) for factor, gain in zip(tilted, guided, strict=True)]
+        return self._timers.exposure(drawn_by, [tilted, guided], choice, wait, draws)
 
     def _variate_tilt(self, choice: Choice, sampling: Sampling, moved: Expr) -> Expr:
         """At most one site of a slot is drawn in a step, so they share the arithmetic."""

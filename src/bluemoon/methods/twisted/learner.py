@@ -37,7 +37,7 @@ class ValueLearner:
     def __init__(self, process: TwistedProcess, plain_length: float, job: Job) -> None:
         self._process, self._job = process, job
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
-        self.is_informed, self.parts = process.is_informed, PartsKnown(process.parts)
+        self.is_informed, self.parts = process.is_informed, PartsKnown(process.parts, process.precursors)
         plain_length *= self._decisions_a_step()
         self._least_length = max(plain_length, 4.0)
         self.level, self._log_level, self._length = (

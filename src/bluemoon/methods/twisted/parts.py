@@ -13,25 +13,33 @@ from bluemoon.protocols import Array
 # Rules of thumb, checked by benchmarks/large.py. Before a part has been learned, its estimate is often a hundred times
 # too low with 30 hits, and any number of times with fewer.
 _ENOUGH_EFFECTIVE, _ENOUGH_HITS, _NEGLIGIBLE = 5.0, 30, 2e-4
-_SETTLED, _UNSETTLED = 0.5, 3.0  # the attention that a part gets
+_PRECURSOR_TRIALS = 3  # after so many, a precursor that has led to next to nothing is left alone
+_SETTLED, _UNSETTLED = 1.0, 3.0  # the attention that a part gets
 
 
 class PartsKnown:
-    def __init__(self, count: int) -> None:
-        self._is_settled = np.full(count, count == 1)
+    """The first few are only `precursors`, which most paths to the target may well do without."""
+
+    def __init__(self, count: int, precursors: int) -> None:
+        self._is_precursor, self._trials = np.arange(count) < precursors, 0
+        self._is_known = ~self._is_precursor & (count - precursors == 1)
+        self._is_settled = self._is_known.copy()
 
     @property
     def is_complete(self) -> bool:
         return bool(self._is_settled.all())
 
     def attention(self) -> Array:
-        return np.where(self._is_settled, 1.0 if self.is_complete else _SETTLED, _UNSETTLED)
+        if self.is_complete:
+            return np.ones(len(self._is_settled))
+        return np.where(self._is_settled, _SETTLED, _UNSETTLED)
 
     def note(self, logs: Array, hits: Array) -> None:
         """From the logs of a trial's samples by root and part, and the number of paths that hit each part."""
         if hits.any():
-            samples = np.exp(logs - logs.max(axis=0).clip(-1e300))
+            samples, self._trials = np.exp(logs - logs.max(axis=0).clip(-1e300)), self._trials + 1
             sums, squares = samples.sum(axis=0), (samples**2).sum(axis=0)
             shares = sums * np.exp(logs.max(axis=0) - logs.max())
-            is_small = (hits >= _ENOUGH_HITS) & (shares < _NEGLIGIBLE * shares.sum())
-            self._is_settled |= is_small | (sums**2 > _ENOUGH_EFFECTIVE * squares)
+            is_small = shares < _NEGLIGIBLE * shares.sum()
+            self._is_known |= (is_small & (hits >= _ENOUGH_HITS)) | (sums**2 > _ENOUGH_EFFECTIVE * squares)
+            self._is_settled = self._is_known | (self._is_precursor & is_small & (self._trials >= _PRECURSOR_TRIALS))

@@ -42,9 +42,10 @@ def guide_for(question: Question, search: Callable[[], LikeliestWays | None], jo
         return Guide(op.mul(op.sub(lasted, 1), _WORTH_OF_LASTING), [algebra.score, *hints])
     is_hidden = algebra.parts < _FEWEST_VISIBLE and not (algebra.gaps and question.model.kind is Kind.CTMC)
     guide = Guide(algebra.score, hints, algebra.gain, algebra.ways)
-    ways = search() if is_hidden and not reach.negated else None
-    return (
-        replace(guide, steering=ways.steering, is_steering_whole=ways.is_whole, log_floor=ways.log_floor)
-        if ways
-        else guide
-    )
+    if is_hidden and not reach.negated and (ways := search()):
+        return replace(guide, steering=ways.steering, is_steering_whole=ways.is_whole, log_floor=ways.log_floor)
+    if (found := algebra.precursors()) is None:
+        return guide
+    precursors, gain = found
+    parts = [*precursors, *(algebra.ways or [algebra.score])]
+    return replace(guide, hints=[*hints, *precursors], parts=parts, precursors=len(precursors), scouting_gain=gain)

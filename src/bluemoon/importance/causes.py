@@ -1,0 +1,71 @@
+"""Conditions that a target does not name, but that must or may come about before it does."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from bluemoon.model import operators as op
+from bluemoon.model.automata import Edge, Model
+from bluemoon.model.expression import Expr, Type, Variable, operands, postorder, variables_in
+from bluemoon.model.influence import influences
+
+_MOST_SETTERS = 16  # of a flag that is looked through
+_MOST_MODES = 12  # values of a variable that rates are worked out from, up to which it counts as a mode
+_MOST_PRECURSORS = 64  # with more, a model's guards are mere bookkeeping
+
+
+class Causes:
+    def __init__(self, model: Model) -> None:
+        self._model, self._at_start = model, op.substitution({**model.initial, **model.transients})
+        self._writers: dict[Variable, dict[Edge, None]] = defaultdict(dict)
+        self._edges = list(dict.fromkeys(edge for move in model.moves for edge in move.edges))
+        for edge in self._edges:
+            for each in edge.assignments:
+                self._writers[each.variable][edge] = None
+
+    def trigger(self, literal: Expr) -> Expr | None:
+        """For a flag such as the output of a gate: what several other variables must show before it can be set."""
+        flags = variables_in(literal)
+        if len(flags) != 1 or flags[0].size != 2 or self._at_start(literal) is not op.FALSE:
+            return None
+        found = []
+        for edge in self._writers[flags[0]]:
+            values = [each.value for each in edge.assignments if each.variable is flags[0]]
+            if not all(each.is_constant for each in values):
+                return None
+            if any(op.substitution({flags[0]: each})(literal) is op.TRUE for each in values):
+                found.append(self._awaited(edge))
+        trigger = op.or_(*found)
+        return trigger if len(found) <= _MOST_SETTERS and len(variables_in(trigger)) > 1 else None
+
+    def precursors(self, target: list[Variable]) -> list[Expr]:
+        """Those that do not hold at the start, and that let commands fire or change their rates.
+
+        Only the commands that bear on the `target` variables count, and only conditions that read other variables.
+        """
+        relevant, found = set(influences(self._model, target, False)), list[Expr]()
+        moves = (m for m in self._model.moves if any(a.variable in relevant for e in m.edges for a in e.assignments))
+        for edge in dict.fromkeys(edge for move in moves for edge in move.edges):
+            written = {each.variable for each in edge.assignments}
+            amounts = [edge.rate or op.ONE, *(each.probability for each in edge.destinations)]
+            amounts += [each.value for each in edge.assignments]
+            nodes = list(postorder(amounts))
+            switches = [node.args[0] for node in nodes if node.op == "ite"]
+            switches = [op.not_(each) if self._at_start(each) is op.TRUE else each for each in switches]
+            modes = [each for each in nodes if isinstance(each, Variable) and 2 < each.size <= _MOST_MODES]
+            ends = [op.eq(each, int(end)) for each in modes if each.type is Type.INT for end in (each.low, each.high)]
+            found += [
+                each for each in (self._awaited(edge), *switches, *ends) if written.isdisjoint(variables_in(each))
+            ]
+        usable = relevant.difference(self._model.clocks)
+        found = [each for each in dict.fromkeys(found) if self._at_start(each) is op.FALSE]
+        found = [
+            each for each in found if usable >= set(variables_in(each)) and set(variables_in(each)).difference(target)
+        ]
+        return found if len(found) <= _MOST_PRECURSORS else []
+
+    def _awaited(self, edge: Edge) -> Expr:
+        """The part of its guard that others must make true."""
+        own = {*(each.variable for each in edge.assignments), *self._model.clocks}
+        terms = (each for each in operands(edge.guard, "and") if own.isdisjoint(variables_in(each)))
+        return op.and_(*(each for each in terms if self._at_start(each) is op.FALSE))

@@ -1,0 +1,38 @@
+"""How an update changes a probability that is made of sums and products, without working all of that out again."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from bluemoon.model import operators as op
+from bluemoon.model.expression import Expr, Variable, postorder, variables_in
+
+
+class Gains:
+    """Called with some updates, it gives the factor by which they multiply the probability, as far as its leaves tell."""
+
+    def __init__(self, probability: Expr, leaves: set[Expr]) -> None:
+        self._slopes = _relative_slopes(probability, leaves)
+        self._readers: dict[Variable, list[Expr]] = defaultdict(list)
+        for leaf in self._slopes:
+            for variable in variables_in(leaf):
+                self._readers[variable].append(leaf)
+
+    def __call__(self, updates: Mapping[Variable, Expr]) -> Expr:
+        after = op.substitution(updates)
+        leaves = dict.fromkeys(leaf for each in updates for leaf in self._readers[each])
+        changes = [op.mul(self._slopes[leaf], op.sub(after(leaf), leaf)) for leaf in leaves]
+        return op.minimum(op.maximum(op.total([op.ONE, *changes]), 1e-9), 1e9)
+
+
+def _relative_slopes(probability: Expr, leaves: set[Expr]) -> dict[Expr, Expr]:
+    """The derivative of its logarithm by each leaf, from one backward pass through the sums and products."""
+    slopes = {probability: op.div(1, op.maximum(probability, 1e-300))}
+    for node in reversed(list(postorder([probability], leaves))):
+        if node in slopes and node.op in ("add", "sub", "mul"):
+            factors = {"add": (op.ONE, op.ONE), "sub": (op.ONE, op.constant(-1)), "mul": node.args[::-1]}[node.op]
+            for arg, factor in zip(node.args, factors, strict=True):
+                share = op.mul(slopes[node], factor)
+                slopes[arg] = op.add(slopes[arg], share) if arg in slopes else share
+    return {node: slope for node, slope in slopes.items() if node in leaves}
