@@ -39,6 +39,7 @@ class Algebra:
         self._job, self._at_start, self._causes = job, op.substitution(model.initial), Causes(model)
         self._triggers: dict[Expr, Expr] = {}
         self._variables = self._looked_through(target)
+        self._is_compound = len(self._variables) > 1  # if not, one component could hold the whole model
         cells = min(_MOST_CELLS, max(_CELLS_IN_ALL // max(len(self._variables), 1) ** 2, 2))
         self._components = Components(model, cells, True, timer_rates(model, deadline) if model.clocks else {})
         # A first pass only collects the rates at which conditions are undone, and at which they come about.
@@ -59,7 +60,7 @@ class Algebra:
 
     def precursors(self) -> tuple[list[Expr], Gains] | None:
         """Scores for the rare conditions that may open other ways to the target, and gains that aim at them too."""
-        self._haste = 1.0
+        self._haste, self._is_compound = 1.0, True
         chances = [self._gate(each, 1) for each in self._causes.precursors(self._variables)]
         if not (rare := [each for each in chances if self._first_value(each.chance) < _RARE]):
             return None
@@ -118,7 +119,7 @@ class Algebra:
             component = self._components.around(condition, alone=condition in self._triggers)
         else:
             # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
-            component = self._components.closed_around(condition, MOST_SOLVED) if self._variables[1:] else None
+            component = self._components.closed_around(condition, MOST_SOLVED) if self._is_compound else None
         if component is None:
             return self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
         self._rates.append(component.exit_rates(condition))

@@ -10,7 +10,7 @@ from bluemoon.model.expression import Expr, Type, Variable, operands, postorder,
 from bluemoon.model.influence import influences
 
 _MOST_SETTERS = 16  # of a flag that is looked through
-_MOST_MODES = 12  # values of a variable that rates are worked out from, up to which it counts as a mode
+_FAR = 40  # from its initial value, at which a count with a wide range is taken to be extreme
 _MOST_PRECURSORS = 64  # with more, a model's guards are mere bookkeeping
 
 
@@ -52,8 +52,7 @@ class Causes:
             nodes = list(postorder(amounts))
             switches = [node.args[0] for node in nodes if node.op == "ite"]
             switches = [op.not_(each) if self._at_start(each) is op.TRUE else each for each in switches]
-            modes = [each for each in nodes if isinstance(each, Variable) and 2 < each.size <= _MOST_MODES]
-            ends = [op.eq(each, int(end)) for each in modes if each.type is Type.INT for end in (each.low, each.high)]
+            ends = [end for each in nodes if isinstance(each, Variable) for end in self._ends(each)]
             found += [
                 each for each in (self._awaited(edge), *switches, *ends) if written.isdisjoint(variables_in(each))
             ]
@@ -63,6 +62,14 @@ class Causes:
             each for each in found if usable >= set(variables_in(each)) and set(variables_in(each)).difference(target)
         ]
         return found if len(found) <= _MOST_PRECURSORS else []
+
+    def _ends(self, variable: Variable) -> list[Expr]:
+        """A count that a rate is worked out from may open a way by being very low or very high."""
+        if variable.type is not Type.INT or variable.size <= 2 or not (start := self._at_start(variable)).is_constant:
+            return []
+        reach = max(_FAR, 2 * abs(start.payload))
+        low, high = max(variable.low, min(0, start.payload - reach)), min(variable.high, start.payload + reach)
+        return [op.le(variable, int(low)), op.ge(variable, int(high))]
 
     def _awaited(self, edge: Edge) -> Expr:
         """The part of its guard that others must make true."""

@@ -19,6 +19,8 @@ _BY_VALUE, _BY_RUNG, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT = 0.48, 0.14, 0.12, 0.09
 _BY_SEARCH, _BY_WHOLE_SEARCH = 0.5, 5.0  # on top of these, by weight times the value that a search has found
 _BINS = 12  # a dozen rungs each get enough paths to be of use
 _RUNGS = 6  # likewise for each of several parts
+_OPENED = 0.15  # of the way to a precursor
+_NEGLIGIBLE = 5.0  # how far the log of a path's weight is then below that of the answer
 _MARKS = 32  # along the way to a part, at each of which the heaviest path so far is remembered
 _STRAGGLING = 4.0  # a rung gets less if its paths are e^4 times lighter than earlier ones were there
 _MOST_VALUES = 256  # of one variable that count as different facts
@@ -45,32 +47,47 @@ class Progress(NamedTuple):
     done: Array  # the share of the way, by the part's score
     rungs: Array  # that in a few steps, counted from 0
     scores: Array
+    beyond: Array  # for a path that is on its way to a precursor, the thirds of the way to the target that it has made
 
     @classmethod
-    def of(cls, scores: Array, first: Array) -> Progress:
-        """From the scores by path and part, and those of the initial state."""
-        done = (scores - first) / np.maximum(-first, 1)
-        parts, rows = done.argmax(axis=1), np.arange(len(done))
+    def of(cls, scores: Array, first: Array, precursors: int) -> Progress:
+        """From the scores by path and part, and those of the initial state.
+
+        A path that has come some way toward a precursor stays with that. Its weight is so low that it would be lost
+        among the others before it has shown what it gains from there.
+        """
+        done, rows = (scores - first) / np.maximum(-first, 1), np.arange(len(scores))
+        is_opened = (done > _OPENED) & (np.arange(len(first)) < precursors)
+        parts, beyond = (done + is_opened).argmax(axis=1), done[:, precursors:].max(axis=1).clip(0, 0.99)
         done = done[rows, parts].clip(0)
         width = max(done.max() / (_BINS if len(first) == 1 else _RUNGS), 0.3 / max(-first.min(), 1))
-        return cls(parts, done, (done / width).astype(int), np.maximum(scores, first)[rows, parts])
+        thirds = (3 * beyond).astype(int) * (parts < precursors)
+        return cls(parts, done, (done / width).astype(int), np.maximum(scores, first)[rows, parts], thirds)
 
 
 class Allocation:
     """For one population, from its first stage to its last. `attention` weighs the parts of the target."""
 
-    def __init__(self, process: TwistedProcess, start: Array, attention: Array) -> None:
+    def __init__(self, process: TwistedProcess, start: Array, attention: Array, log_guess: float) -> None:
+        self._log_guess = log_guess
         self._process, self._attention, self._first = process, attention, process.part_scores(start)[0]
-        self._heaviest = np.full((_MARKS + 1) * process.parts, -np.inf)
+        self._heaviest = np.full((_MARKS + 1) * 3 * process.parts, -np.inf)
 
     def shares(self, states: Array, alive: Array, doubt: float) -> Shares:
         """`doubt`, from 0 to 1, is how much of the learned value's share goes to the other rules instead."""
         process, now, everyone = self._process, self._process.standing(states), np.zeros(len(alive), int)
         log_weights, log_values = now.log_weights[alive], now.log_values[alive]
-        worth, progress = log_weights + log_values, Progress.of(process.part_scores(states)[alive], self._first)
+        worth, progress = (
+            log_weights + log_values,
+            Progress.of(process.part_scores(states)[alive], self._first, process.precursors),
+        )
         is_started, boost = progress.rungs > 0, self._attention.max()
-        rungs = progress.rungs + is_started * progress.parts * _BINS
+        rungs = progress.rungs + is_started * (progress.parts * 3 + progress.beyond) * _BINS
         focus = np.where(is_started, self._attention[progress.parts], 1) * self._freshness(progress, log_weights)
+        # A path can add no more than its weight, so a ladder to a precursor ends where that is negligible.
+        focus *= np.exp(
+            (log_weights - self._log_guess + _NEGLIGIBLE).clip(-30, 0) * (progress.parts < process.precursors)
+        )
         valued = (1 - doubt) * _BY_VALUE * _within(everyone, worth) + boost * _BY_RUNG * _within(rungs, worth, focus)
         guided = boost * _BY_SCORE * _within(rungs, log_weights + progress.scores * is_started, focus)
         if (searched := process.searched_values(states)) is not None and np.isfinite(searched[alive]).any():
@@ -83,7 +100,7 @@ class Allocation:
 
     def _freshness(self, progress: Progress, log_weights: Array) -> Array:
         """Once the paths that matter have moved on, a rung holds only stragglers, which have made needless rare steps."""
-        marks = (progress.done.clip(max=1) * _MARKS).astype(int) + (_MARKS + 1) * progress.parts
+        marks = (progress.done.clip(max=1) * _MARKS).astype(int) + (_MARKS + 1) * (3 * progress.parts + progress.beyond)
         np.maximum.at(tops := np.full(len(self._heaviest), -np.inf), marks, log_weights)
         np.maximum(self._heaviest, tops, out=self._heaviest)
         return np.exp((tops[marks] - self._heaviest[marks] + _STRAGGLING).clip(-30, 0))

@@ -56,7 +56,14 @@ class ValueLearner:
         return min(float(process.standing(states).steps.sum() + 1) / max(job.steps - before, 1), 1.0)
 
     def population(self) -> Population:
-        return Population(self._process, self._network.packed(), self._length, self._stalls > 0, self.parts.attention())
+        return Population(
+            self._process,
+            self._network.packed(),
+            self._length,
+            self._stalls > 0,
+            self.parts.attention(),
+            self._log_level if self.level == math.inf and self._log_level else -1e300,
+        )
 
     def grow(self, nodes: float) -> Tree:
         """A tree of about so many nodes, under the present network."""

@@ -77,6 +77,7 @@ class Population:
     length: float
     is_lost: bool  # whether learning has stopped making progress, so that more paths should look around
     attention: Array  # for each part of the target, how many paths climb toward it, as a multiple of the usual number
+    log_guess: float = -1e300  # the answer, as far as learning has seen it
     batch_size: int = 1
 
     def most_roots(self, job: Job) -> int:
@@ -102,7 +103,10 @@ class Population:
         job.runs += count
         parents, shares = np.zeros(count, int), Shares(*np.repeat([[0.6], [0.1], [0.2], [0.1]], count, axis=1))
         states, teaches = process.start(self.network, job).take(parents, axis=0), math.isfinite(most_nodes)
-        allocation, expected = Allocation(process, states[:1], self.attention), 2 * _STAGES * (1 + teaches)
+        allocation, expected = (
+            Allocation(process, states[:1], self.attention, self.log_guess),
+            2 * _STAGES * (1 + teaches),
+        )
         for number in itertools.count():
             # Stages grow longer if there are more than expected, so that no path can hold the population up.
             steps = math.ceil(self.length / _STAGES * 2 ** min(max(number / expected - 1, 0), 30))
@@ -148,7 +152,7 @@ class Population:
         steps = np.minimum(np.ceil(1 / balancing), steps)
         before, worth, is_single = now.log_weights.copy(), now.log_weights + now.log_values, steps == 1
         band, rise = (
-            (worth - _FALL, worth + _RISE),
+            (worth - _FALL, np.maximum(worth + _RISE, _log_sum(worth) - math.log(len(worth)) - _RISE)),
             np.where(shares.scouting + shares.guided > shares.valued, _SCORE_RISE, np.inf),
         )
         outcomes = self.process.advance(states, self.network, band, steps, rise, job)

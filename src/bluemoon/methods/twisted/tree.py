@@ -60,7 +60,7 @@ class Tree:
             by_edge
         )
         self.node_log_weights, self.scores, parts, self.inputs, self.rates, self.gains = by_node
-        self.progress = Progress.of(parts, parts[0])
+        self.progress = Progress.of(parts, parts[0], process.precursors)
         self.stages = len(edges)
         self.first, self._log_count = FirstSteps(*by_step), math.log(count)
         self.log_weights, self.node_log_weights = (
