@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pytest
 from known import cases
-from scipy.stats import binom
+from scipy.stats import binom, gamma
 from support import assert_holds, assert_mean, exact_probability, job, question
 from test_splitting import AWKWARD
 
 import bluemoon as bm
+from bluemoon.engine.graph import Explorer
 from bluemoon.engine.twisted.process import TwistedPaths
+from bluemoon.importance.likeliest import likeliest_ways
 from bluemoon.methods.twisted.network import Network
 from bluemoon.methods.twisted.population import Population
 from bluemoon.problems.model.guide import guide_for
@@ -18,22 +20,38 @@ from bluemoon.problems.model.guide import guide_for
 SYNCHRONISED = """ctmc
 module A a : [0..3]; [go] a<3 -> 1 : (a'=a+1) + 2 : (a'=0); [] a>0 -> 1 : (a'=a-1); endmodule
 module B b : [0..2]; [go] true -> 0.7 : (b'=min(b+1,2)) + 0.3 : (b'=0); [go] b=1 -> 0.5 : true; endmodule"""
-TIMERS = """sta
-module A d : double init weibull(2, 1); x : clock; a : bool; [] !a & x>=d -> (a'=true); endmodule
-module B = A [d=e, x=y, a=b] endmodule"""
+PRECURSOR = """ctmc
+module A s : [0..2]; [] s<2 -> 0.002 : (s'=s+1); endmodule
+module B k : [0..2]; [] k<2 -> (s=2 ? 30 : 0.002) : (k'=k+1); endmodule"""
+ROUNDS = """dtmc
+module A n : [0..9]; x : [0..3];
+  [] x=0 & n<9 -> 0.7 : (n'=n+1) + 0.3 : (x'=1)&(n'=n+1);
+  [] x=1 -> 0.5 : true + 0.4 : (x'=0) + 0.1 : (x'=2);
+  [] x=2 -> 0.2 : (x'=3) + 0.8 : (x'=0);
+endmodule"""
 
 
-def untrained(text, property, spread=0.1, step_limit=1000):
+def untrained(text, property, spread=0.1, step_limit=1000, searches=False):
     """A process, and a network whose weights are noise."""
     asked, rng = question(text, property), np.random.default_rng(2)
-    process = TwistedPaths(asked, guide_for(asked, None, job()), step_limit)
+
+    def search():
+        return (
+            likeliest_ways(Explorer(asked, asked.reach, job()), asked, asked.reach, True, job()) if searches else None
+        )
+
+    process = TwistedPaths(asked, guide_for(asked, search, job()), step_limit)
     network = Network(process.sizes, process.input_groups, process.factor_groups, rng)
     network._flat += spread * rng.standard_normal(len(network)).astype(np.float32)
     return process, network
 
 
+def population(process, network, is_lost=False):
+    return Population(process, network.packed(), 6, is_lost, np.ones(process.parts))
+
+
 def samples_of(process, network, is_lost=False):
-    return Population(process, network.packed(), 6, is_lost).draw(1_200_000, job())
+    return population(process, network, is_lost).draw(1_200_000, job())
 
 
 @pytest.mark.parametrize("is_lost", [False, True])
@@ -53,9 +71,29 @@ def test_unbiased_with_a_random_network(text, path, is_lost):
     assert_mean(samples.values, samples, exact_probability(text, f"P=? [ {path} ]"))
 
 
-def test_unbiased_with_timers():
-    samples = samples_of(*untrained(TIMERS, "P=? [ F<=0.8 a & b ]", 0.05))
-    assert_mean(samples.values, samples, math.expm1(-0.64) ** 2)
+def test_unbiased_with_paths_that_aim_at_a_precursor():
+    process, network = untrained(PRECURSOR, property := "P=? [ F<=1 k=2 ]", 0.05)
+    samples = samples_of(process, network)
+    assert process.precursors
+    assert_mean(samples.values, samples, exact_probability(PRECURSOR, property))
+
+
+@pytest.mark.parametrize(
+    ("text", "path"),
+    [(ROUNDS, "F x=3 & n<9"), (ROUNDS, "F<=7 x=3")],
+    ids=["folded", "steps"],
+)
+def test_unbiased_when_a_search_steers(text, path):
+    process, network = untrained(text, f"P=? [ {path} ]", 0.05, searches=True)
+    samples = samples_of(process, network)
+    assert process.is_informed
+    assert_mean(samples.values, samples, exact_probability(text, f"P=? [ {path} ]"))
+
+
+def test_unbiased_with_sampled_numbers():
+    text = "sta module A n : [0..2]; s : double init 0; [] n<2 -> (n'=n+1)&(s'=s+gamma(1.5, 1)); endmodule"
+    samples = samples_of(*untrained(text, "P=? [ F s>7 | (n=2 & s<0.5) ]", 0.05))
+    assert_mean(samples.values, samples, gamma.sf(7, 3) + gamma.cdf(0.5, 3))
 
 
 def test_the_weight_of_undecided_paths_is_kept():
@@ -67,7 +105,7 @@ def test_the_weight_of_undecided_paths_is_kept():
 def test_the_kernel_values_states_as_the_trained_network_does():
     process, network = untrained(SYNCHRONISED, "P=? [ F<=2 a=3 & b=2 ]")
     network.shift_values(np.append(np.zeros(network.terms(np.zeros((1, process.sizes[0])))[1].shape[1] - 1), -20))
-    stages = Population(process, network.packed(), 6, False).stages(500, job())
+    stages = population(process, network).stages(500, job())
     states = np.concatenate([stage.states[stage.alive] for stage in stages])
     wanted = network.terms(process.describe(states, job())[0])[0]
     assert np.ptp(wanted) > 1

@@ -191,7 +191,7 @@ class TwistedProcess(Protocol):
     def defend(self, states: Array, balancing: Array, forcing: Array, pace: float, ways: Array, job: Job) -> None:
         """Sets for each path what does not go by the network: a share of its steps, and extra events per deadline.
 
-        The rows of `ways` are its chances to follow the network, the true model, and the guide that the score comes from.
+        The rows of `ways` are its chances to follow the network, the true model, and the gains of its structure.
         In the last way it takes at least `pace` steps per deadline.
         """
 

@@ -10,7 +10,7 @@ from bluemoon.model.expression import Expr, Variable, postorder, variables_in
 
 
 class Gains:
-    """Called with some updates, it gives the factor by which they multiply the probability, as far as its leaves tell."""
+    """Given some updates, it says by what factor they multiply the probability, as far as its leaves tell."""
 
     def __init__(self, probability: Expr, leaves: set[Expr]) -> None:
         self._slopes = _relative_slopes(probability, leaves)

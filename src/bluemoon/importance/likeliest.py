@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,12 @@ from bluemoon.engine.lowering.branches import Branch
 from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.lowering.successors import numbered_branches
 from bluemoon.engine.monitor.base import Reach
+from bluemoon.engine.twisted.guide import Steering
 from bluemoon.importance.perfect_hash import state_number_or_none
 from bluemoon.importance.rounds import round_counters
 from bluemoon.importance.solved import SolvedGraph
 from bluemoon.model import operators as op
-from bluemoon.model.expression import Expr, Table, Variable
+from bluemoon.model.expression import Table, Variable
 from bluemoon.protocols import Array, Job
 
 _WIDTHS = (256, 2048, 16_384)  # states at each depth. Each search costs an eighth of the next.
@@ -48,14 +50,19 @@ class LikeliestWays:
         if (bounds := self._solved.bounds(0.01, _SEARCH, self._job)) and bounds[0] > 0:
             self.log_floor = math.log(bounds[0])
 
-    def steering(self, branches: Sequence[Branch]) -> tuple[Expr, list[Expr]]:
+    def steering(self, branches: Sequence[Branch]) -> Steering:
         """The log of the present state's value, and the factor by which each branch changes that.
 
-        Off the ways that were found, the value is tiny, or minus infinity if the search left much out, and the factors are one.
+        Off the ways that were found, the factors are one. The value is tiny there, or zero if the search was partial.
         """
         graph, values = self.beam.graph, self._hurried[: len(self.beam.graph)]
-        is_choice = (np.bincount(graph.sources, minlength=len(graph)) > 1) | (graph.exit_rate < 1e100)
-        states = np.flatnonzero(is_choice & np.isfinite(values))[: _MOST_GAINS // (len(branches) + 1)]
+        # Paths are steered only where they have a choice, which may be to loop, or where they wait.
+        is_choice = (
+            np.bincount(graph.sources, graph.weights >= graph.total[graph.sources] * (1 - 1e-12), len(graph)) == 0
+        )
+        states = np.flatnonzero((is_choice | (graph.exit_rate < 1e100)) & np.isfinite(values))
+        most = _MOST_GAINS // (len(branches) + 1)
+        states, is_whole = states[:most], self.is_whole and len(states) <= most
         rows, width = np.zeros(len(graph), int), len(branches) + 1
         rows[states] = np.arange(1, len(states) + 1)
         places = {branch: place for place, branch in enumerate(branches, 1)}
@@ -66,11 +73,11 @@ class LikeliestWays:
         gained = weights * np.exp((values[graph.targets[edges]] - values[sources]).clip(-50, 50))
         after, before = (np.bincount(cells, each.repeat(taken.shape[1]), size) for each in (gained, weights))
         table = np.divide(after, before, out=np.ones(size), where=before > 0).astype(np.float32)
-        table[::width] = np.append(min(values[0], 0) - _OFF_THE_WAYS if self.is_whole else -np.inf, values[states])
+        table[::width] = np.append(min(values[0], 0) - _OFF_THE_WAYS if is_whole else -np.inf, values[states])
         row = op.mul(op.add(state_number_or_none(graph.key, graph.hashes[states]), 1), width)
         shared = Table(table)
         value, *gains = (op.lookup(shared, op.add(row, column)) for column in range(width))
-        return value, gains
+        return Steering(value, dict(zip(branches, gains, strict=True)), is_whole)
 
     @cached_property
     def _hurried(self) -> Array:
@@ -84,7 +91,7 @@ class LikeliestWays:
 def likeliest_ways(
     explorer: Explorer, question: Question, reach: Reach, may_see_all: bool, job: Job
 ) -> LikeliestWays | None:
-    """Unless it `may_see_all`, the search is kept as partial as it would be on a far larger model, and gives no floor."""
+    """Unless it `may_see_all`, it leaves out states as it would on a far larger model, and gives no floor."""
 
     def searched(budget: float, width: int, ignored: Mapping[Variable, int]) -> LikeliestWays | None:
         beam = explorer.beam(budget, width, ignored)
@@ -116,6 +123,6 @@ def _with_last_round(beam: Beam) -> StateGraph:
     order = (sources := np.append(graph.sources, graph.sources[ends])).argsort(kind="stable")
     targets = np.append(graph.targets, np.full(len(ends), len(graph), np.int32))
     weights = np.append(graph.weights * (1 - ending), (graph.weights * ending)[ends])
-    dead_end = {"hashes": np.uint64(2), "goal": False, "avoid": False, "total": 1, "exit_rate": 0}
-    states = {name: np.append(getattr(graph, name), value) for name, value in dead_end.items()}
+    dead_end: dict[str, Any] = {"hashes": np.uint64(2), "goal": False, "avoid": False, "total": 1, "exit_rate": 0}
+    states: dict[str, Any] = {name: np.append(getattr(graph, name), value) for name, value in dead_end.items()}
     return replace(graph, **states, sources=sources[order], targets=targets[order], weights=weights[order])

@@ -17,7 +17,10 @@ _FEWEST_ROUNDS = 8  # with fewer, folding them saves too little
 
 
 def round_counters(model: Model, variables: Sequence[Variable], reach: Reach) -> dict[Variable, int]:
-    """Each with its number of rounds. It is only raised by one and compared with constants, and the goal is then gone."""
+    """Each with its number of rounds.
+
+    It is only raised by one and compared with constants, and the goal cannot hold once it has run out.
+    """
     counters = {each for each in variables if each.type is Type.INT and model.initial.get(each, each).is_constant}
     roots = [reach.goal, reach.stay, *(each.time_progress for each in model.automata)]
     for each in model.assignments:

@@ -9,9 +9,10 @@ from bluemoon.methods.problem import Problem
 from bluemoon.options import Options
 from bluemoon.protocols import Job
 from bluemoon.results import INTERRUPTED, Result
+from bluemoon.run.budgets import Budgets
 from bluemoon.run.control import supervise
 from bluemoon.run.resuming import StoredRuns
-from bluemoon.run.strategy import Budgets, Strategy
+from bluemoon.run.strategy import Strategy
 from bluemoon.stats.estimate import Estimate
 
 ProgressLine = Callable[[Result], None]

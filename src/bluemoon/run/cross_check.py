@@ -32,6 +32,8 @@ def cross_check(run: Run[Any], robust: Method[Any] | None, stream: int) -> None:
         check = Run(second, is_pilot=True)
         check.progress = Progress(stream)
         drive(check, ahead(check, robust.context.options, robust.job.token.child()), _LIMIT)
+        robust.job.runs += check.progress.runs
+        robust.job.steps += check.progress.steps
         found = check.tally
         assert isinstance(found, WeightedMean)
         margin = _ERRORS * found.relative_error + 6 / max(found.health().effective_sample_size, 1)

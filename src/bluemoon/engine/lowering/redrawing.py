@@ -57,7 +57,7 @@ def is_unspent(timer: Expr, clock: Expr) -> Expr:
 
 
 def redrawable(model: Model, observed: Sequence[Expr]) -> list[Drawn]:
-    """Any sampled variable qualifies in the state right after its draw, and a timer while its clock has stayed below it.
+    """A sampled variable qualifies in the state right after its draw, and a timer while its clock stays below it.
 
     `observed` is what reads states as they are entered.
     """

@@ -22,7 +22,7 @@ _LEAST_LOG_HAZARD, _MOST_LOG_HAZARD = -120.0, 6.5  # a delay outside these has a
 
 
 class _Family:
-    """`hazard` gives minus the log of the chance to outlast an age, for no shift and unit scale. `age` is its inverse."""
+    """`hazard` gives minus the log of the chance to outlast an age, with no shift or scale. `age` is its inverse."""
 
     def __init__(self, hazard: _Curve, age: _Curve, is_positive: bool = True) -> None:
         self.hazard, self.age, self.is_positive = hazard, age, is_positive

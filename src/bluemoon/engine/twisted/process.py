@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,12 @@ from bluemoon.engine.native.kernel import Kernel
 from bluemoon.engine.native.program import OUTCOME, Draws, Program, network_outputs
 from bluemoon.engine.twisted import proposal
 from bluemoon.engine.twisted.features import features
+from bluemoon.engine.twisted.guide import Gain, Guide, updates_of
 from bluemoon.engine.twisted.timers import Timer, Timers
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Kind, Model
 from bluemoon.model.distributions import samples_in
 from bluemoon.model.expression import Expr, Type, Variable, variables_in
-from bluemoon.model.guards import narrowed
 from bluemoon.model.likeness import Likeness
 from bluemoon.protocols import BLOCK, Array, FirstSteps, Job, Outcome, Standing
 
@@ -33,24 +33,6 @@ _HIDDEN = (32, 24)  # units: with 100 inputs and 100 branches, the network then 
 _MOST_FACTORS = 256  # beyond this, branches that only resolve nondeterminism are not tilted
 _SEARCHED = Variable("searched", Type.REAL)
 _NETWORK_SLOT = 8  # of the kernel's parameters: the weights start on a cache line of their own
-
-Gain = Callable[[Mapping[Variable, Expr]], Expr]
-
-
-@dataclass(frozen=True)
-class Guide:
-    """What the model's structure says of a state before anything is learned."""
-
-    score: Expr  # a rough logarithm of its chance to reach the target
-    hints: Sequence[Expr] = ()  # other numbers that this chance is likely to depend on
-    gain: Gain = lambda updates: op.ONE  # the factor by which updates change it
-    parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
-    precursors: int = 0  # so many of the first parts are not the target, but conditions that may open a way to it
-    scouting_gain: Gain | None = None  # one that aims at those too
-    # From a search of the likeliest states: for some branches, the log of a state's value and the gain of each.
-    steering: Callable[[Sequence[Branch]], tuple[Expr, list[Expr]]] | None = None
-    is_steering_whole: bool = False  # whether that search left so little out that it serves as the score and the gains
-    log_floor: float = -math.inf  # a sure lower bound on the log of the answer
 
 
 class TwistedPaths:
@@ -62,11 +44,11 @@ class TwistedPaths:
         hidden, branches = timers.hidden, [branch for each in plain.rounds for branch in each]
         weights = self._weights(question, branches, len(timers.tilted), by_edge=bool(hidden))
         sites = [site for site in question.sites if site.shape.is_constant and not _sets(site, hidden)][:_MOST_FACTORS]
-        searched, steered = guide.steering(list(weights)) if guide.steering else (None, [])
-        score = searched if searched is not None and guide.is_steering_whole else guide.score
+        steering = guide.steering(list(weights)) if guide.steering else None
+        score, gains = guide.score, _gains(guide.gain, timers, weights, model)
+        if steering and steering.is_whole:
+            score, gains, guide = steering.log_value, dict(steering.gains.items()), replace(guide, parts=())
         inputs = features(question, score, guide.hints, hidden, timers.ages())
-        gains = _gains(guide.gain, timers, weights, model)
-        gains = dict(zip(weights, steered, strict=True)) if guide.is_steering_whole else gains
         self.shapes = np.array([site.shape.payload for site in sites], np.float32)
         # The last two outputs say how much the gains count.
         blocks = 1 + math.ceil((len(self.selections) + len(sites) + 2) / BLOCK)
@@ -79,29 +61,25 @@ class TwistedPaths:
 
         outputs = network_outputs(Layers(self.sizes, _NETWORK_SLOT), inputs)
         value = op.ite(op.lt(outputs[0], 0), op.maximum(outputs[0], -1000.0), 0)
-        self._time_scale, is_decision = (
-            question.monitor.time_scale,
-            _is_decision(question, weights, sites, bool(hidden)),
-        )
+        self._time_scale = question.monitor.time_scale
+        is_decision = _is_decision(question, weights, sites, bool(hidden))
         timed = alternatives.exponential if self._time_scale else op.FALSE
         self._proposal = proposal.TwistedProposal(
             timers, [*weights, *sites], gains, outputs[BLOCK:], len(plain.rounds), timed, is_decision
         )
-        parts = {Variable("part", Type.REAL): each for each in guide.parts if not guide.is_steering_whole}
+        parts = {Variable("part", Type.REAL): each for each in guide.parts}
         counts = {Variable("count", Type.REAL): each for each in guide.hints if each.type is Type.INT}
         self._proposal.observed = {proposal.LOG_VALUE: value, proposal.SCORE: score, **counts, **parts}
-        if searched is not None:
-            self._proposal.observed[_SEARCHED] = searched
-            self._proposal.steered = {} if guide.is_steering_whole else dict(zip(weights, steered, strict=True))
+        if steering:
+            self._proposal.observed[_SEARCHED] = steering.log_value
+            self._proposal.steered = {} if steering.is_whole else dict(steering.gains.items())
         if guide.scouting_gain:
             self._proposal.steered = _gains(guide.scouting_gain, timers, weights, model)
         program = path_program(question, _worth(value, score, is_decision), self._proposal)
         self._kernel = Kernel(timers.completed(program), question.explain_fault)
-        self._described, self._on_fault = (
-            [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()],
-            question.explain_fault,
-        )
-        self.log_floor, self.is_informed = guide.log_floor, guide.is_steering_whole
+        self._described = [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()]
+        self._on_fault = question.explain_fault
+        self.log_floor, self.is_informed = guide.log_floor, bool(steering and steering.is_whole)
         self.parts, self.precursors = max(len(parts), 1), guide.precursors
         self._parts = [self._kernel.columns[each] for each in parts or [proposal.SCORE]]
         self._discrete = [self._kernel.columns[v] for v in question.relevant_variables() if v.type is not Type.REAL]
@@ -195,9 +173,9 @@ class TwistedPaths:
 def _gains(gain: Gain, timers: Timers, branches: Collection[Branch], model: Model) -> dict[Branch | Timer, Expr]:
     """None at all, if they say nothing or read what a state does not show."""
     found: dict[Branch | Timer, Expr] = {
-        t: timers.gain(t, lambda branch: gain(_updates(branch))) for t in timers.tilted
+        t: timers.gain(t, lambda branch: gain(updates_of(branch))) for t in timers.tilted
     }
-    found |= {branch: gain(_updates(branch)) for branch in branches}
+    found |= {branch: gain(updates_of(branch)) for branch in branches}
     is_known = {*model.transients, *timers.hidden}.isdisjoint(variables_in(*found.values()))
     return found if is_known and not all(each.is_constant for each in found.values()) else {}
 
@@ -208,7 +186,7 @@ def _is_decision(question: Question, branches: Collection[Branch], sites: list[S
     # Between instantaneous steps, the effect of the last random one may not yet show in the features.
     if model.kind is Kind.CTMC or (model.kind is Kind.MA and any(move.has_rate for move in model.moves)):
         return alternatives.exponential
-    first, is_open = alternatives.first_round(), {}
+    first, is_open = alternatives.first_round(), dict[Branch, Expr]()
     for head, *others in alternatives.moves:
         is_possible = op.or_(*(first[branch][0] for branch in head))
         is_open |= {branch: first[branch][0] for branch in head}
@@ -223,20 +201,6 @@ def _worth(value: Expr, score: Expr, is_decision: Expr) -> Expr:
     is_due = op.or_(op.ge(proposal.DECISIONS, proposal.PAUSE_AT), op.gt(score, proposal.PAUSE_SCORE))
     worth = op.ite(is_due, math.inf, op.add(proposal.LOG_WEIGHT, value))
     return op.ite(op.and_(is_decision, op.not_(proposal.IS_FIRST)), worth, LOW)
-
-
-def _updates(branch: Branch) -> dict[Variable, Expr]:
-    """What the branch writes, with the partners that have no choice, where that follows from the state alone."""
-    partners = [
-        each[0].destinations[0] for each in branch.move.participants if len(each) == len(each[0].destinations) == 1
-    ]
-    writes = [each for destination in (branch.destination, *partners) for each in destination.assignments]
-    known = op.substitution(narrowed(branch.edge.guard))
-    return {
-        each.variable: known(each.value) if known(each.value).is_constant else each.value
-        for each in writes
-        if each.condition is op.TRUE and not samples_in(each.value)
-    }
 
 
 def _sets(site: Site, timers: Collection[Variable]) -> bool:

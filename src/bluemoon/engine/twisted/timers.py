@@ -100,7 +100,12 @@ class Timers:
             clock = timer.clock
             resets = [each for each in writes if each.variable is clock]
             is_first = model.prologue is not None and site.branch.destination in model.prologue.destinations
-            is_reset = resets and all(op.equals(each.value, 0) and each.condition is op.TRUE for each in resets)
+            is_reset = any(each.condition is op.TRUE for each in resets)
+            values = (
+                each.value for edge in site.branch.move.edges for each in edge.assignments if each.variable is clock
+            )
+            if not all(op.equals(value, 0) for value in values):
+                continue
             if is_reset or (is_first and op.equals(model.initial[clock], 0)):
                 found.add(site)
         return found
@@ -151,7 +156,7 @@ class Timers:
             return program
         # A fresh delay is as unspent as the old one, and cannot be asked about before it is drawn.
         fixed = [is_unspent(timer.drawn.variable, timer.clock) for timer in self.tilted]
-        fresh = op.substitution({**dict(zip(fixed, fixed, strict=True)), **self._fresh})
+        fresh = op.substitution(dict([*zip(fixed, fixed, strict=True), *self._fresh.items()]))
         step, moved, draws = {column: fresh(new) for column, new in program.step.items()}, fresh(program.moved), Draws()
         for variable, (where, true) in self._kept.items():
             step[variable] = op.ite(fresh(where), fresh(true), step[variable])

@@ -99,7 +99,7 @@ class Allocation:
         return Shares(*(each / total for each in found))
 
     def _freshness(self, progress: Progress, log_weights: Array) -> Array:
-        """Once the paths that matter have moved on, a rung holds only stragglers, which have made needless rare steps."""
+        """Once the paths that matter have moved on, a rung holds only stragglers that took needless rare steps."""
         marks = (progress.done.clip(max=1) * _MARKS).astype(int) + (_MARKS + 1) * (3 * progress.parts + progress.beyond)
         np.maximum.at(tops := np.full(len(self._heaviest), -np.inf), marks, log_weights)
         np.maximum(self._heaviest, tops, out=self._heaviest)

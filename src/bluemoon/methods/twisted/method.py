@@ -54,8 +54,8 @@ class Twisted(Method[TwistedProblem]):
 
     It wins on models that are too large to solve. Splitting makes up for the errors of the tilt, and a share of the
     paths is kept by rules that do not rest on what was learned, so a way to fail that learning missed costs time. It
-    needs a second or more to learn, and does not tilt the delays of timers. It is twisted sequential Monte Carlo
-    (Guarniero, Johansen and Lee 2017), with a neural network that is trained by temporal differences (Sutton 1988).
+    needs a second or more to learn. It is twisted sequential Monte Carlo (Guarniero, Johansen and Lee 2017), with a
+    neural network that is trained by temporal differences (Sutton 1988).
     """
 
     name, needs = "twisted", TwistedProblem

@@ -134,27 +134,18 @@ class Population:
             states, shares = states.take(alive[parents], axis=0), Shares(*(each[parents] for each in shares))
 
     def _advanced(self, parents: Array, states: Array, shares: Shares, steps: int, job: Job) -> Stage:
-        """A copy serves all three ends that its shares were given for, and is weighted as a mixture of them."""
-        now, odds = (
-            self.process.standing(states),
-            shares.scouting / (shares.valued + shares.guided + shares.plain + 1e-300),
-        )
+        """A copy serves all the ends that its shares were given for, and is weighted as a mixture of them."""
+        now = self.process.standing(states)
+        odds = shares.scouting / (shares.valued + shares.guided + shares.plain + 1e-300)
         balancing = (odds * (1 if self.is_lost else 1 / steps)).clip(min(1 / self.length, 0.1), _MOST_BLIND)
-        ways = np.array([shares.valued + shares.scouting, shares.plain, shares.guided])
-        self.process.defend(
-            states,
-            balancing,
-            np.minimum(1 + 2 * odds, _MOST_FORCED),
-            min(self.length, _MOST_PACE),
-            ways / shares.total,
-            job,
-        )
+        forcing, pace = np.minimum(1 + 2 * odds, _MOST_FORCED), min(self.length, _MOST_PACE)
+        ways = np.array([shares.valued + shares.scouting, shares.plain, shares.guided]) / shares.total
+        self.process.defend(states, balancing, forcing, pace, ways, job)
         steps = np.minimum(np.ceil(1 / balancing), steps)
         before, worth, is_single = now.log_weights.copy(), now.log_weights + now.log_values, steps == 1
-        band, rise = (
-            (worth - _FALL, np.maximum(worth + _RISE, _log_sum(worth) - math.log(len(worth)) - _RISE)),
-            np.where(shares.scouting + shares.guided > shares.valued, _SCORE_RISE, np.inf),
-        )
+        # A path far below the others would not be split for a small rise, so it need not pause for one.
+        band = worth - _FALL, np.maximum(worth + _RISE, _log_sum(worth) - math.log(len(worth)) - _RISE)
+        rise = np.where(shares.scouting + shares.guided > shares.valued, _SCORE_RISE, np.inf)
         outcomes = self.process.advance(states, self.network, band, steps, rise, job)
         job.work += _STAGE_COST + states.size * _CELL_COST
         return Stage(parents, states, outcomes, now.log_weights - before, is_single)

@@ -23,7 +23,7 @@ class Tree:
     """
 
     def __init__(self, population: Population, count: int, most_nodes: int, most_work: float, job: Job) -> None:
-        process, edges, firsts, first, last_work = population.process, [], [], 0, job.work + most_work
+        process, edges, firsts, first, last_work = population.process, list[list[Array]](), [], 0, job.work + most_work
 
         def node_of(states: Array) -> list[Array]:
             now = process.standing(states)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.monitor.base import Reach
-from bluemoon.engine.twisted.process import Guide
+from bluemoon.engine.twisted.guide import Guide
 from bluemoon.importance.algebra import Algebra
 from bluemoon.importance.compositional import compositional_importance
 from bluemoon.importance.likeliest import LikeliestWays
@@ -43,7 +43,7 @@ def guide_for(question: Question, search: Callable[[], LikeliestWays | None], jo
     is_hidden = algebra.parts < _FEWEST_VISIBLE and not (algebra.gaps and question.model.kind is Kind.CTMC)
     guide = Guide(algebra.score, hints, algebra.gain, algebra.ways)
     if is_hidden and not reach.negated and (ways := search()):
-        return replace(guide, steering=ways.steering, is_steering_whole=ways.is_whole, log_floor=ways.log_floor)
+        return replace(guide, steering=ways.steering, log_floor=ways.log_floor)
     if (found := algebra.precursors()) is None:
         return guide
     precursors, gain = found

@@ -1,0 +1,50 @@
+"""What a model's structure says of its states before anything is learned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bluemoon.engine.lowering.branches import Branch
+from bluemoon.model import operators as op
+from bluemoon.model.distributions import samples_in
+from bluemoon.model.expression import Expr, Variable
+from bluemoon.model.guards import narrowed
+
+Gain = Callable[[Mapping[Variable, Expr]], Expr]  # the factor by which some updates change a state's chance
+
+
+class Steering(NamedTuple):
+    """From a search of the likeliest states."""
+
+    log_value: Expr
+    gains: dict[Branch, Expr]
+    is_whole: bool  # whether it has left nothing out, and so can stand in for the score and its gains
+
+
+@dataclass(frozen=True)
+class Guide:
+    score: Expr  # a rough logarithm of a state's chance to reach the target
+    hints: Sequence[Expr] = ()  # other numbers that this chance is likely to depend on
+    gain: Gain = lambda updates: op.ONE
+    parts: Sequence[Expr] = ()  # if the target is any of several things, a score for each
+    precursors: int = 0  # so many of the first parts are not the target, but conditions that may open a way to it
+    scouting_gain: Gain | None = None  # one that aims at those too
+    steering: Callable[[Sequence[Branch]], Steering] | None = None
+    log_floor: float = -math.inf  # a sure lower bound on the log of the answer
+
+
+def updates_of(branch: Branch) -> dict[Variable, Expr]:
+    """What the branch writes, with the partners that have no choice, where that follows from the state alone."""
+    partners = [
+        each[0].destinations[0] for each in branch.move.participants if len(each) == len(each[0].destinations) == 1
+    ]
+    writes = [each for destination in (branch.destination, *partners) for each in destination.assignments]
+    known = op.substitution(narrowed(branch.edge.guard))
+    return {
+        each.variable: known(each.value) if known(each.value).is_constant else each.value
+        for each in writes
+        if each.condition is op.TRUE and not samples_in(each.value)
+    }

@@ -1,0 +1,103 @@
+"""What is read off a model's structure before anything is learned, and the ways to fail that rest on it."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import binom
+from support import assert_holds, exact_probability, job, question
+from test_twisted import ROUNDS
+
+from bluemoon.importance import gates
+from bluemoon.importance.algebra import Algebra
+from bluemoon.importance.rounds import round_counters
+from bluemoon.model import operators as op
+
+CHANCES = [0.01, 0.2, 0.03, 0.5, 0.004, 0.1]
+TREES = st.recursive(
+    st.integers(0, len(CHANCES) - 1),
+    lambda inner: st.lists(inner, min_size=2, max_size=4).flatmap(
+        lambda inputs: st.tuples(st.integers(1, len(inputs)), st.just(inputs))
+    ),
+    max_leaves=14,
+)
+
+
+def holds(tree, failed):
+    return failed[tree] if isinstance(tree, int) else sum(holds(each, failed) for each in tree[1]) >= tree[0]
+
+
+def enumerated(tree):
+    cases = (each for each in itertools.product((False, True), repeat=len(CHANCES)) if holds(tree, each))
+    return sum(np.where(each, CHANCES, 1 - np.array(CHANCES)).prod() for each in cases)
+
+
+def chance(tree):
+    found = gates.Gates()
+    leaves = [found.leaf(op.constant(each)) for each in CHANCES]
+
+    def gate(tree):
+        return leaves[tree] if isinstance(tree, int) else found.at_least(tree[0], list(map(gate, tree[1])))
+
+    return found.chance(gate(tree), lambda expr: expr.payload).payload
+
+
+@settings(max_examples=60)
+@given(TREES)
+def test_a_gate_whose_inputs_share_leaves_is_exact(tree):
+    assert chance((2, [tree, tree])) == pytest.approx(enumerated(tree), rel=1e-12)
+
+
+def test_cut_sets_stand_in_for_a_diagram_that_is_too_large(monkeypatch):
+    monkeypatch.setattr(gates, "_MOST_NODES", 0)
+    tree = (3, [(1, [0, (2, [2, 4])]), (1, [0, 2]), (1, [0, 4])])
+    assert chance(tree) == pytest.approx(CHANCES[0] + CHANCES[2] * CHANCES[4], rel=0.001)
+
+
+def test_a_flag_is_scored_by_what_sets_it():
+    text = "ctmc " + "".join(f"module M{x} {x} : bool; [] !{x} -> 1e-3 : ({x}'=true); endmodule " for x in "abc")
+    text += "module G g : bool; [] !g & (a|b) -> 1e6 : (g'=true); endmodule "
+    asked = question(text + "module T t : bool; [] !t & g & c -> 1e6 : (t'=true); endmodule", "P=? [ F<=1 t ]")
+    algebra = Algebra(asked.model, asked.reach.goal, 1.0, job())
+    assert math.exp(algebra._first_value(algebra.score)) == pytest.approx(2e-6, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("text", "goal", "rounds"),
+    [
+        (ROUNDS, "x=3 & n<9", [9]),
+        (ROUNDS, "x=3", []),
+        (ROUNDS, "x=3 & n>4 & n<9", []),
+        (ROUNDS.replace("0.2 : (x'=3) + 0.8", "n/10 : (x'=3) + 1-n/10"), "x=3 & n<9", []),
+        (ROUNDS.replace("0.4 : (x'=0)", "0.4 : (x'=0)&(n'=0)"), "x=3 & n<9", []),
+    ],
+    ids=["folded", "outlived", "awaited", "read", "reset"],
+)
+def test_rounds_are_folded_only_if_they_are_all_alike(text, goal, rounds):
+    asked = question(text, f"P=? [ F {goal} ]")
+    assert list(round_counters(asked.model, asked.relevant_variables(), asked.reach).values()) == rounds
+
+
+def test_a_way_that_a_hidden_chain_opens_is_found(write):
+    """Nothing in the target shows progress along it, and it is a thousand times likelier than the visible way."""
+    text = "ctmc module S s : [0..4]; [] s<4 -> 3e-4 : (s'=s+1); endmodule\n"
+    text += "module K k : [0..24]; [] k<24 -> (s=4 ? 200 : 1.5) : (k'=k+1); endmodule"
+    property = "P=? [ F<=1 k=24 ]"
+    assert_holds(write(text), property, exact_probability(text, property), 0.25, digits=4, state_graph="off")
+
+
+def test_every_cut_of_a_network_is_found(write):
+    """Each layer is reached over four links, and its formula names the layer before it twice."""
+    layers, failing, text = 10, -math.expm1(-0.002), "ctmc formula a0 = true; formula b0 = true;\n"
+    for n in range(1, layers + 1):
+        text += "".join(
+            f"module M{x}{n} {x}{n} : bool; [] !{x}{n} -> 0.002 : ({x}{n}'=true); endmodule\n" for x in "uvwx"
+        )
+        text += (
+            f"formula a{n} = (a{n - 1}|b{n - 1}) & (!u{n}|!v{n}); formula b{n} = (a{n - 1}|b{n - 1}) & (!w{n}|!x{n});\n"
+        )
+    exact = binom.sf(0, layers, failing**4)
+    assert_holds(write(text), f"P=? [ F<=1 !(a{layers}|b{layers}) ]", exact, 0.2, state_graph="off")
