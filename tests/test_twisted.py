@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from known import cases
-from scipy.stats import binom, gamma
+from scipy.stats import binom, gamma, norm
 from support import assert_holds, assert_mean, exact_probability, job, question
 from test_splitting import AWKWARD
 
@@ -88,6 +88,12 @@ def test_unbiased_when_a_search_steers(text, path):
     samples = samples_of(process, network)
     assert process.is_informed
     assert_mean(samples.values, samples, exact_probability(text, f"P=? [ {path} ]"))
+
+
+def test_roots_share_no_step_that_comes_before_the_first_choice_to_tilt():
+    text = "sta module A d : double init normal(0, 1); x : clock; a : bool; [] !a & x>=d -> (a'=true); endmodule"
+    samples = samples_of(*untrained(text, "P=? [ F<=0.5 a ]", 0.05))
+    assert_mean(samples.values, samples, norm.cdf(0.5))
 
 
 def test_unbiased_with_sampled_numbers():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 from support import assert_holds, assert_mean, question
 from test_twisted import samples_of, untrained
 
@@ -60,7 +60,7 @@ def test_other_delays_have_no_law(delay):
     assert law(delay) is None
 
 
-@pytest.mark.parametrize("delays", [list(LAWS)[n::3] for n in range(3)], ids=["first", "second", "third"])
+@pytest.mark.parametrize("delays", [list(LAWS)[n::6] for n in range(6)], ids=" and ".join)
 def test_unbiased_for_every_law(delays):
     text = "sta\n" + TICKS + "".join(PART.format(f"p{n}", delay) for n, delay in enumerate(delays))
     target = " & ".join(f"p{n}" for n in range(len(delays)))
@@ -88,7 +88,7 @@ def test_unbiased_where_a_clock_is_set_back_and_its_delay_kept():
 
 def test_unbiased_where_a_timer_ends_before_it_is_awaited():
     text = "sta\n" + PART.format("a", "uniform(0.3, 2)") + PART.format("b", "rayleigh(1.2)").replace("[] ", "[] a & ")
-    exact = integrate.quad(lambda t: LAWS["uniform(0.3, 2)"].pdf(t) * LAWS["rayleigh(1.2)"].cdf(1), 0.3, 1)[0]
+    exact = LAWS["uniform(0.3, 2)"].cdf(1) * LAWS["rayleigh(1.2)"].cdf(1)
     assert_unbiased(text, "P=? [ F<=1 b ]", exact, 2)
 
 

@@ -76,7 +76,7 @@ class TwistedPaths:
         if guide.scouting_gain:
             self._proposal.steered = _gains(guide.scouting_gain, timers, weights, model)
         program = path_program(question, _worth(value, score, is_decision), self._proposal)
-        self._kernel = Kernel(timers.completed(program), question.explain_fault)
+        self._kernel = Kernel(timers.completed(program, is_decision), question.explain_fault)
         self._described = [*inputs, *[op.ZERO] * len(delays), *weights.values(), *gains.values()]
         self._on_fault = question.explain_fault
         self.log_floor, self.is_informed = guide.log_floor, bool(steering and steering.is_whole)
@@ -186,21 +186,27 @@ def _is_decision(question: Question, branches: Collection[Branch], sites: list[S
     # Between instantaneous steps, the effect of the last random one may not yet show in the features.
     if model.kind is Kind.CTMC or (model.kind is Kind.MA and any(move.has_rate for move in model.moves)):
         return alternatives.exponential
+    if has_timers:
+        # Whether a path pauses must not depend on delays that are still to come, so only this instant is looked at.
+        tilted = {branch.move for branch in (*branches, *(site.branch for site in sites))}
+        now = {m: op.and_(*(op.or_(*(edge.guard for edge in each)) for each in m.participants)) for m in model.moves}
+        return op.or_(op.not_(op.or_(*now.values())), *(is_due for move, is_due in now.items() if move in tilted))
     first, is_open = alternatives.first_round(), dict[Branch, Expr]()
     for head, *others in alternatives.moves:
         is_possible = op.or_(*(first[branch][0] for branch in head))
         is_open |= {branch: first[branch][0] for branch in head}
         is_open |= {branch: op.and_(is_possible, branch.enabled) for each in others for branch in each}
     has_choice = op.gt(op.total(op.ite(is_open[branch], 1, 0) for branch in branches), 1)
-    waits = op.gt(alternatives.fixed_delay, 0) if has_timers else op.FALSE
-    return op.or_(has_choice, waits, *(is_open[site.branch] for site in sites))
+    return op.or_(has_choice, *(is_open[site.branch] for site in sites))
 
 
 def _worth(value: Expr, score: Expr, is_decision: Expr) -> Expr:
     """The number that is held to a path's band. Where the path must not pause, it is within the band."""
     is_due = op.or_(op.ge(proposal.DECISIONS, proposal.PAUSE_AT), op.gt(score, proposal.PAUSE_SCORE))
     worth = op.ite(is_due, math.inf, op.add(proposal.LOG_WEIGHT, value))
-    return op.ite(op.and_(is_decision, op.not_(proposal.IS_FIRST)), worth, LOW)
+    # A new path pauses at once. All roots are copies of it, and must share no random step.
+    may_pause = op.or_(is_decision, op.eq(proposal.PAUSE_AT, 0))
+    return op.ite(op.and_(may_pause, op.not_(proposal.IS_FIRST)), worth, LOW)
 
 
 def _sets(site: Site, timers: Collection[Variable]) -> bool:

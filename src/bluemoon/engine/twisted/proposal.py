@@ -21,7 +21,8 @@ def _columns(*names: str) -> list[Variable]:
 
 BALANCING, FORCING, PACE = _columns("balancing", "forcing", "pace")  # the last is the least rate of guided steps
 # The way in which a path picks its steps, and the chance of each way given only the steps that it has taken.
-WAY, *WAY_SHARES = _columns("way", "tilted share", "plain share", "guided share")
+WAY, _TILTED_SHARE, _PLAIN_SHARE, _GUIDED_SHARE = _columns("way", "tilted share", "plain share", "guided share")
+WAY_SHARES = _TILTED_SHARE, _PLAIN_SHARE, _GUIDED_SHARE
 LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE = _columns("weight", "value", "score", "peak")
 # Decisions are the steps in which there was something to tilt. A path pauses after so many of them, or at that score.
 DECISIONS, PAUSE_AT, PAUSE_SCORE = _columns("decisions", "pause", "pause score")
@@ -90,7 +91,7 @@ class TwistedProposal:
         columns = [LOG_WEIGHT, LOG_VALUE, SCORE, PEAK_SCORE, DECISIONS, PAUSE_AT, PAUSE_SCORE, BALANCING, FORCING, PACE]
         columns += [WAY, *WAY_SHARES, FIRST_LOG_RATIO, FIRST_WAIT]
         self.start = dict.fromkeys([*columns, *self.taken, *self.variates.values(), *self.hazards], op.ZERO)
-        self.start |= {IS_FIRST: op.FALSE, WAY_SHARES[0]: op.ONE}
+        self.start |= {IS_FIRST: op.FALSE, _TILTED_SHARE: op.ONE}
         self._numbers: dict[Branch, Expr] = {}  # of the output of whichever branch of its selection was picked
         self._picked: dict[Branch, _Picked] = {}
         self._variate_draws: dict[tuple[int, int], Expr] = {}
@@ -163,7 +164,7 @@ class TwistedProposal:
         return {column: op.ite(IS_FIRST, new, column) for column, new in recorded.items()} | {
             LOG_WEIGHT: op.sub(LOG_WEIGHT, density),
             **dict(zip(WAY_SHARES, way_shares, strict=True)),
-            DECISIONS: op.add(DECISIONS, op.ite(op.and_(moved, self._is_decision), 1, 0)),
+            DECISIONS: op.add(DECISIONS, op.ite(op.and_(moved, op.or_(self._is_decision, IS_FIRST)), 1, 0)),
             **self.observed,
             PEAK_SCORE: op.maximum(PEAK_SCORE, self.observed[SCORE]),
             IS_FIRST: op.FALSE,

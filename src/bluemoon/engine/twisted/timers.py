@@ -150,12 +150,12 @@ class Timers:
                 self._kept[variable] = op.or_(where, is_cut_off), op.ite(is_cut_off, true, other)
         return Exposure([_log_tilt(each, ends, hazards) for each in factors], hazards, number)
 
-    def completed(self, program: Program) -> Program:
-        """The program that `exposure` was asked for, with the fresh delays put in."""
+    def completed(self, program: Program, may_pause: Expr) -> Program:
+        """The program that `exposure` was asked for, with the fresh delays put in everywhere but in `may_pause`."""
         if not self._drawn:
             return program
         # A fresh delay is as unspent as the old one, and cannot be asked about before it is drawn.
-        fixed = [is_unspent(timer.drawn.variable, timer.clock) for timer in self.tilted]
+        fixed = [may_pause, *(is_unspent(timer.drawn.variable, timer.clock) for timer in self.tilted)]
         fresh = op.substitution(dict([*zip(fixed, fixed, strict=True), *self._fresh.items()]))
         step, moved, draws = {column: fresh(new) for column, new in program.step.items()}, fresh(program.moved), Draws()
         for variable, (where, true) in self._kept.items():
