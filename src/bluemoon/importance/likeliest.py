@@ -106,7 +106,8 @@ def likeliest_ways(
         if found is None or (best and found.log_value < best.log_value + 0.01):
             break
         if not may_see_all and found.beam.followed > _MOST_FOLLOWED and not found.beam.is_cut_short:
-            break
+            part = None if best else searched(explorer.spent / 3, width, {})
+            return best or (part if part and part.beam.is_cut_short else None)
         best = found
         if found.is_whole or 8 * explorer.spent > _SEARCH:
             break

@@ -18,7 +18,11 @@ _LARGEST = 1e9
 
 
 def features(
-    question: Question, score: Expr, hints: Sequence[Expr], hidden: Collection[Variable], ages: Mapping[Variable, Expr]
+    question: Question,
+    score: Expr,
+    hints: Sequence[Expr],
+    hidden: Collection[Variable],
+    ages: Mapping[Variable, Sequence[Expr]],
 ) -> list[Expr]:
     """The score comes first, then the time left, what the target and the model compare, and the variables.
 
@@ -37,7 +41,7 @@ def features(
         found += [quick_ln(op.add(total := question.alternatives.total_weight(), 1e-30)), total]
     found += _sums(question, hidden)
     variables = [each for each in [*question.monitor.memory, *question.relevant_variables()] if each not in hidden]
-    found += [ages.get(each, each) for each in variables]
+    found += [number for each in variables for number in ages.get(each, [each])]
     counters = [each for each in variables if each.size > _FEW_VALUES and not each.names and each not in ages]
     found += [op.mul(each, left) for each in counters[:_MOST_SUMS] for left in lefts[:1]]
     for variable in sorted(variables, key=lambda each: each.size):

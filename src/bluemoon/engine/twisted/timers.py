@@ -59,7 +59,10 @@ class Timers:
         for branch in (b for move in question.alternatives.moves for each in move for b in each if self._drawn):
             for variable in self.hidden.intersection(variables_in(branch.edge.guard)):
                 readers[variable].setdefault(branch.edge, []).append(branch)
-        self.tilted = [timer for each in self._drawn for timer in self._timers(each, readers[each.variable], question)]
+        self._by_variable = {
+            each.variable: self._timers(each, readers[each.variable], question) for each in self._drawn
+        }
+        self.tilted = [timer for timers in self._by_variable.values() for timer in timers]
         self.deferred = self._deferred(question)
         self._fresh: dict[Variable, Expr] = {}  # the delays that a step goes by
         self._kept: dict[Variable, tuple[Expr, Expr]] = {}  # where a step must leave another one behind, and that
@@ -119,12 +122,17 @@ class Timers:
             mean = op.div(op.total(map(op.mul, weights, gains)), op.maximum(op.total(weights), 1e-300))
         return mean if timer.law.is_memoryless else op.maximum(mean, _LEAST_GAIN)
 
-    def ages(self) -> dict[Variable, Expr]:
-        """For a clock that only serves tilted timers, its value as far as that says anything of the future."""
-        aging: dict[Variable, list[Expr]] = defaultdict(list)
-        for timer in self.tilted:
-            aging[timer.clock] += [] if timer.law.is_memoryless else [timer.is_running]
-        return {clock: op.ite(op.or_(*running), clock, 0) for clock, running in aging.items()}
+    def ages(self) -> dict[Variable, list[Expr]]:
+        """What stands in for a timer's clock: its value for each law that has a memory, and which law is running."""
+        found: dict[Variable, list[Expr]] = defaultdict(list)
+        for drawn in self._drawn:
+            assert drawn.clock is not None
+            own = self._by_variable[drawn.variable]
+            others = (n for n in range(1, len(drawn.values) + 1) if not any(n in timer.origins for timer in own))
+            laws = {op.eq(drawn.origin, n): True for n in others} | {t.is_running: not t.law.is_memoryless for t in own}
+            found[drawn.clock] += [op.ite(is_running, drawn.clock, 0) for is_running, ages in laws.items() if ages]
+            found[drawn.clock] += list(laws)[1:]
+        return dict(found)
 
     def exposure(
         self, drawn_by: Sequence[Expr], factors: Sequence[Sequence[Expr]], choice: Choice, wait: Expr, draws: Draws
@@ -163,9 +171,7 @@ class Timers:
         # A path that stays has not paid for its fresh delays, and so must not keep them.
         step |= {variable: op.ite(moved, step[variable], variable) for variable in self._fresh}
         step |= {origin: op.ite(moved, fresh(new), origin) for origin, new in self._origins.items()}
-        tilted: dict[Variable, list[int]] = defaultdict(list)
-        for timer in self.tilted:
-            tilted[timer.drawn.variable] += timer.origins
+        tilted = {variable: [n for timer in own for n in timer.origins] for variable, own in self._by_variable.items()}
         resume = {each.variable: each.redrawn(draws, tilted[each.variable]) for each in self._drawn}
         start = {**program.start, **dict.fromkeys(self._origins, op.ZERO)}
         return replace(program, start=start, step=step, moved=moved, resume=resume)

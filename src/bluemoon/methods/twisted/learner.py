@@ -18,6 +18,7 @@ from bluemoon.protocols import Job, TwistedProcess
 _MOST_CELLS = 1 << 23  # numbers that describe the nodes of one tree: 32 MB, and three times that at the worst
 _LEAST_FALL = 14.0  # a round may aim at a level e^14 times rarer than the last: the few paths beyond are seldom typical
 _FEWEST_ROOTS = 160
+_MOST_STALLS = 5  # rounds in a row without progress, after which other methods get their turn
 _COMMON = math.log(0.5)
 _WORK_A_NODE = (
     1.5e-5  # the most that simulation may cost for each node that is asked for: about twice what fitting does
@@ -55,6 +56,10 @@ class ValueLearner:
         process.advance(states, network, (-1e300 * ones, 1e300 * ones), 30 * ones, np.inf * ones, job)
         return min(float(process.standing(states).steps.sum() + 1) / max(job.steps - before, 1), 1.0)
 
+    @property
+    def is_stuck(self) -> bool:
+        return self._stalls >= _MOST_STALLS
+
     def population(self) -> Population:
         return Population(
             self._process,
@@ -76,16 +81,23 @@ class ValueLearner:
         self._work_a_root = (job.work - started) / self.roots
         return tree
 
+    def _next_level(self, tree: Tree, levels: Array) -> float:
+        """The highest that is not too much rarer than the last. If only far rarer ones are any gain, the lowest of those."""
+        least, rarer = self._log_level - max(_LEAST_FALL, -0.6 * self._log_level), None
+        for level in map(float, levels):
+            log_reaching = tree.log_reaching(level)
+            if level <= self.level or log_reaching > least:
+                return level if rarer is None or log_reaching < self._log_level - 1 else rarer
+            rarer = level
+        return level
+
     def learn(self, tree: Tree) -> None:
         job = self._job
         if not len(levels := tree.levels()) or (levels[0] < math.inf and tree.log_reaching(levels[0]) > _COMMON):
             self._length = min(3 * self._length, 1e5)  # perhaps the first sign of progress comes later on a path
             self._stalls += 1
             return
-        least = self._log_level - max(_LEAST_FALL, -0.6 * self._log_level)
-        for level in levels:
-            if level <= self.level or tree.log_reaching(level) > least:
-                break
+        level = self._next_level(tree, levels)
         # More threads would round the sums differently, so that one seed gave several answers. They are no faster.
         with _thread_pools().limit(limits=1, user_api="blas"):
             fit = Fit(self._process, self._network, tree, level, job)

@@ -24,7 +24,7 @@ _FEWEST_ROUNDS = 3  # that aim at the target itself: each looks for ways to fail
 _FEWEST_HITS = 60  # effective, in a trial: with fewer, it has not met the heavy samples that decide the cost of a run
 _BUDGET_SHARE = 12.0  # it does the work of several methods, and gets that many times the budget of one
 _RUN_TO_LEARNING = 2.0  # a run has every core and learning has one, so it stops once the run costs twice what it has
-_LEAST_RUN = 1.0  # times the work of learning, at the default precision or a finer one
+_LEAST_RUN = 0.6  # times the work of learning, at the default precision or a finer one
 _RUN_TO_TREE = 0.7  # the work of a root in a run, beside that in a tree, which pauses and describes far more states
 _BATCH_SHARE = 0.1  # the work of a batch beside that of all tuning
 
@@ -81,6 +81,8 @@ class Twisted(Method[TwistedProblem]):
                     learner, self.job.work - started
                 ):
                     break
+            elif learner.is_stuck:
+                break
         self._spent = self.job.work - started
         if not self._trials:
             return None
