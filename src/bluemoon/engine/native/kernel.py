@@ -88,7 +88,7 @@ class Kernel:
         self._optimise = optimise and lines < _LINES_OPTIMISED_AT_ONCE and not networks
         is_deferred = optimise and not self._optimise and lines < jit.MOST_LINES_OPTIMISED
         self._patience = lines * _PATIENCE_A_LINE if is_deferred else math.inf
-        self._patience *= _PATIENCE_WITH_NETWORK if networks else 1
+        self._patience *= _PATIENCE_WITH_NETWORK * max(lines / _LINES_OPTIMISED_AT_ONCE, 1) if networks else 1
         self._load()
         self._summary = program.summary
         self._step_cost = _plain_operations(nodes) * _OPERATION_COST

@@ -14,6 +14,7 @@ from bluemoon.protocols import Array, Job, TwistedProcess
 # Rules of thumb, all checked by benchmarks/large.py.
 _BATCH, _EPOCHS, _PASSES, _RATE = 256, 1.7, 2, 0.008  # the returns are worked out anew in each pass
 _SIGNIFICANT = 3.0  # standard errors
+_FEW_INPUTS = 120
 _RIDGE = 0.01
 _SURPRISE, _MOST_SURPRISES = 2.5, 16  # in the logarithm of a value; and how many of them a batch may hold
 _RELEVANT = 5.0  # a state counts less if its weight times its value is e^5 times below that of an average path
@@ -41,8 +42,10 @@ class Fit:
         self._floors += np.log(by_part + _LEAST_PART)[parts] * (tree.progress.rungs > 0)
         self.length = float(np.exp(tree.log_weights[self._is_hit] - self.log_found) @ tree.steps[self._is_hit])
 
-    def run(self) -> None:
+    def run(self, care: float) -> None:
+        """The steps are so many times smaller than at first. Those of many inputs add up, and are smaller too."""
         network, tree = self._network, self._tree
+        rate = _RATE / care * min(math.sqrt(_FEW_INPUTS / self._process.sizes[0]), 1)
         network.standardise(tree.inputs)
         optimiser, updates = network.optimiser(), math.ceil(_EPOCHS * max(len(tree.scores), 10_000) / _BATCH / _PASSES)
         for number in range(_PASSES):
@@ -69,7 +72,7 @@ class Fit:
                 by_values[:extra], weights[:extra] = -short, short / 3 * (own[:extra] < 1)
                 optimiser.step(
                     network.gradient(found, by_values, rows, steps.slopes(weights)),
-                    _RATE * min(1 - done, 0.1 + 10 * done),
+                    rate * min(1 - done, 0.1 + 10 * done),
                 )
         self._solved_values(is_first=False)
         self._job.work += (

@@ -19,6 +19,7 @@ _MOST_CELLS = 1 << 23  # numbers that describe the nodes of one tree: 32 MB, and
 _LEAST_FALL = 14.0  # a round may aim at a level e^14 times rarer than the last: the few paths beyond are seldom typical
 _FEWEST_ROOTS = 160
 _MOST_STALLS = 5  # rounds in a row without progress, after which other methods get their turn
+_COOLING, _MOST_CARE = 1.15, 2.5  # each round that aims at the target takes smaller steps, which adds less noise
 _COMMON = math.log(0.5)
 _WORK_A_NODE = (
     1.5e-5  # the most that simulation may cost for each node that is asked for: about twice what fitting does
@@ -40,6 +41,7 @@ class ValueLearner:
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
         self.is_informed, self.parts = process.is_informed, PartsKnown(process.parts, process.precursors)
         plain_length *= self._decisions_a_step()
+        self._care, self._is_new = 1.0, True
         self._least_length = max(plain_length, 4.0)
         self.level, self._log_level, self._length = (
             math.inf if process.is_informed else -math.inf,
@@ -77,9 +79,15 @@ class ValueLearner:
         count = min(nodes / self._nodes_a_root, nodes * _WORK_A_NODE / max(self._work_a_root, 1e-12))
         self.roots = int(np.clip(count, _FEWEST_ROOTS * min(1 + self._stalls, 4), population.most_roots(job)))
         tree = Tree(population, self.roots, int(nodes), 4 * nodes * _WORK_A_NODE, job)
-        self._nodes_a_root = max(len(tree.scores) / self.roots, tree.stages / 2)
+        self._nodes_a_root = max(len(tree.scores) / self.roots, tree.stages / 5)
         self._work_a_root = (job.work - started) / self.roots
-        return tree
+        # The first tree decides which steps are tried at all, and its size can only be guessed.
+        is_first, self._is_new = self._is_new, False
+        return (
+            self.grow(nodes)
+            if is_first and 3 * len(tree.scores) < nodes and job.work - started < nodes * _WORK_A_NODE / 2
+            else tree
+        )
 
     def _next_level(self, tree: Tree, levels: Array) -> float:
         """The highest that is not too much rarer than the last. If only far rarer ones are any gain, the lowest of those."""
@@ -101,7 +109,8 @@ class ValueLearner:
         # More threads would round the sums differently, so that one seed gave several answers. They are no faster.
         with _thread_pools().limit(limits=1, user_api="blas"):
             fit = Fit(self._process, self._network, tree, level, job)
-            fit.run()
+            fit.run(self._care)
+        self._care = min(self._care * _COOLING, _MOST_CARE) if level == math.inf else self._care
         self._stalls = self._stalls + 1 if level <= self.level < math.inf else 0
         self.level, self._log_level, self._length = (
             level,

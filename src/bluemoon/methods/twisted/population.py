@@ -23,7 +23,7 @@ _RISE, _FALL = 1.2, 2.4  # in the logarithm of weight times value, at which a st
 _SCORE_RISE = 2.5  # likewise in the score, for paths that are not kept for their value
 # For a scout: the weight of its blind steps beside the others, and how many are forced before the deadline.
 _MOST_BLIND, _MOST_FORCED = 1.0, 8.0
-_MOST_PACE = 8.0  # steps before the deadline that a guided path is made to take
+_MOST_PACE = 2.5  # steps before the deadline that a guided path is made to take
 _DECLINE = 0.65  # the fastest that a population shrinks from one stage to the next
 _PLAIN_SIZE = 0.3  # of a population that is kept for as long as plain paths run: the share of theirs, three times over
 _FEWEST_PATHS = 100  # to which a population that is learned from is thinned: a few for each bin of each rule
@@ -116,6 +116,8 @@ class Population:
             yield stage
             if not len(alive := stage.alive):
                 return
+            if number == 0 and not stage.log_ratios.any():  # progress counts from the first state with a choice
+                allocation = Allocation(process, states[alive[:1]], self.attention, self.log_guess)
             now, nodes = process.standing(states), nodes + len(alive)
             log_found = np.logaddexp.reduce(now.log_weights[stage.outcomes == Outcome.HIT], initial=log_found)
             log_weights, log_values = now.log_weights[alive], now.log_values[alive]

@@ -55,6 +55,9 @@ class Tree:
             ):
                 self.harvest = None
                 break
+        if len(nodes[1][0]) and not edges[0][3].any():
+            # Nothing was tilted on the way from the root, which is then too unlike other states to be learned from.
+            nodes[0][1:] = [each[:1] for each in nodes[1][1:]]
         by_edge, by_step, by_node = (map(np.concatenate, zip(*each, strict=True)) for each in (edges, firsts, nodes))
         self.parents, self.children, self.log_weights, self.log_ratios, self._peaks, self.steps, self.is_single = (
             by_edge
