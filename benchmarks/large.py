@@ -1,7 +1,7 @@
 """How often `auto` is right without the state graph, and in what time and memory.
 
-Usage: large.py SUITE [SEEDS] [FIRST_SEED] [CASE...], where SUITE is own, large, auto or splitting. The models of the
-last two are small, so they run with --state-graph off.
+Usage: large.py SUITE [SEEDS] [FIRST_SEED] [CASE...], where SUITE is own, large, generated, auto or splitting. The last
+three run with --state-graph off, since some or all of their models are small enough to solve.
 """
 
 from __future__ import annotations
@@ -11,10 +11,13 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 from common import goal, print_table
+from generated import written
 from known import Case, available
 
 TIME_LIMIT = 20
@@ -60,8 +63,9 @@ def row(name: str, runs: list[Outcome]) -> list[str]:
 
 
 def main(suite: str, seeds: str = "50", first_seed: str = "1000", *names: str) -> None:
-    cases, pooled = {name: case for name, case in available(suite).items() if name in names or not names}, []
-
+    folder, pooled = tempfile.TemporaryDirectory(), []
+    cases = written(Path(folder.name), names) if suite == "generated" else available(suite)
+    cases = {name: case for name, case in cases.items() if name in names or not names}
     state_graph = "auto" if suite in ("own", "large") else "off"
 
     def measured(name: str) -> list[str]:

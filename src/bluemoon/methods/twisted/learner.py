@@ -13,7 +13,7 @@ from bluemoon.methods.twisted.network import Network
 from bluemoon.methods.twisted.parts import PartsKnown
 from bluemoon.methods.twisted.population import Population
 from bluemoon.methods.twisted.tree import Tree
-from bluemoon.protocols import Job, TwistedProcess
+from bluemoon.protocols import Array, Job, TwistedProcess
 
 _MOST_CELLS = 1 << 23  # numbers that describe the nodes of one tree: 32 MB, and three times that at the worst
 _LEAST_FALL = 14.0  # a round may aim at a level e^14 times rarer than the last: the few paths beyond are seldom typical
@@ -90,7 +90,7 @@ class ValueLearner:
         )
 
     def _next_level(self, tree: Tree, levels: Array) -> float:
-        """The highest that is not too much rarer than the last. If only far rarer ones are any gain, the lowest of those."""
+        """The highest that is not too much rarer than the last. If that is no gain, the next above it."""
         least, rarer = self._log_level - max(_LEAST_FALL, -0.6 * self._log_level), None
         for level in map(float, levels):
             log_reaching = tree.log_reaching(level)

@@ -1,0 +1,20 @@
+"""Large models that are written out by a formula, each with an answer that is worked out without bluemoon."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from known import Case
+
+from generated import fault_trees, losses, queues, reactions, storage
+
+MAKERS = {maker.__name__: maker for kind in (fault_trees, storage, queues, reactions, losses) for maker in kind.MAKERS}
+
+
+def written(folder: Path, names: tuple[str, ...] = ()) -> dict[str, Case]:
+    found = {}
+    for name in names or MAKERS:
+        text, property, exact = MAKERS[name]()
+        (model := folder / f"{name}.prism").write_text(text)
+        found[name] = Case(model, property, [], float(exact))
+    return found
