@@ -37,6 +37,7 @@ class Algebra:
 
     def __init__(self, model: Model, target: Expr, deadline: float, job: Job) -> None:
         self._job, self._at_start, self._causes = job, op.substitution(model.initial), Causes(model)
+        self._gates = Gates()
         self._triggers: dict[Expr, Expr] = {}
         self._variables = self._looked_through(target)
         self._is_compound = len(self._variables) > 1  # if not, one component could hold the whole model
@@ -87,7 +88,7 @@ class Algebra:
     def _solve(self, target: Expr, haste: float) -> Gate:
         self._known: dict[Expr, Gate] = {}
         self._gaps, self._leaves, self._products_left, self._haste = list[Expr](), set[Expr](), _MOST_PRODUCTS, haste
-        self._gates = Gates()
+        self._gates = Gates(tries_diagrams=not self._gates.is_rough)
         return self._gate(target, 0)
 
     def _gate(self, condition: Expr, depth: int) -> Gate:

@@ -20,7 +20,7 @@ from bluemoon.model.expression import Expr
 from bluemoon.protocols import Array
 
 T = TypeVar("T")
-_MOST_STEPS = 60_000  # in building all diagrams: about a twentieth of a second
+_MOST_STEPS = 30_000  # in building all diagrams: about a tenth of a second
 _MOST_NODES = 900  # in the diagram of one gate: it then costs as much as a step of 300 commands
 _MOST_LEAVES = 400  # well within Python's limit on recursion
 _CUT_SAMPLES, _MOST_CUT_PRODUCTS = 4096, 1200
@@ -42,11 +42,13 @@ class _TooLargeError(Exception):
 
 
 class Gates:
-    def __init__(self) -> None:
+    """`tries_diagrams` is off where they are known to be too large."""
+
+    def __init__(self, tries_diagrams: bool = True) -> None:
         self._leaves: list[Gate] = []
         self._gates: list[Gate] = []
-        self._diagrams = _Diagrams()
-        self._is_rough = False  # whether some gate has counted a leaf twice
+        self._diagrams = _Diagrams(_MOST_STEPS if tries_diagrams else -1)
+        self.is_rough = False  # whether some gate has counted a leaf twice
 
     def leaf(self, chance: Expr) -> Gate:
         self._leaves.append(Gate(chance, 1 << len(self._leaves)))
@@ -65,18 +67,21 @@ class Gates:
             try:
                 gate = Gate(self._diagrams.chance(gate, self._leaves), leaves, count, inputs)
             except _TooLargeError:
-                self._is_rough = True
+                self.is_rough = True
         self._gates.append(gate)
         return gate
 
     def chance(self, gate: Gate, first_value: Callable[[Expr], float]) -> Expr:
         """Its own, with that of the cut sets that are likeliest in the initial state, if its own may miss them."""
-        if not (self._is_rough and gate.inputs):
+        if not (self.is_rough and gate.inputs):
             return gate.chance
         logs = np.log(np.maximum([first_value(each.chance) for each in self._leaves], 1e-300))
         cuts = np.unique(self._minimal_cuts(gate, logs), axis=0)
         cuts = cuts[(-(cuts @ logs)).argsort(kind="stable")]
-        kept = (np.flatnonzero(cut) for cut in cuts[cuts.sum(axis=1).cumsum() <= _MOST_CUT_PRODUCTS])
+        cuts = cuts[cuts.sum(axis=1).cumsum() <= _MOST_CUT_PRODUCTS]
+        if np.exp(cuts @ logs).sum() < 0.1 * first_value(gate.chance):
+            return gate.chance
+        kept = map(np.flatnonzero, cuts)
         return op.total([gate.chance, *(op.product(self._leaves[n].chance for n in cut) for cut in kept)])
 
     def _minimal_cuts(self, target: Gate, logs: Array) -> Array:
@@ -115,7 +120,8 @@ def _mixed(chance: Expr, high: Expr, low: Expr) -> Expr:
 class _Diagrams:
     """Nodes 0 and 1 are false and true. Later leaves are nearer the root, so that a gate shares its inputs' nodes."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_steps: int) -> None:
+        self._most_steps = most_steps
         self._nodes = [(-1, 0, 0), (-1, 1, 1)]  # the leaf, and the nodes if it holds and if it does not
         self._numbers: dict[tuple[int, int, int], int] = {}
         self._chosen: dict[tuple[int, int, int], int] = {}
@@ -123,7 +129,7 @@ class _Diagrams:
         self._chances = {0: op.ZERO, 1: op.ONE}
 
     def chance(self, gate: Gate, leaves: Sequence[Gate]) -> Expr:
-        if len(self._chosen) > _MOST_STEPS or gate.leaves.bit_count() > _MOST_LEAVES:
+        if len(self._chosen) > self._most_steps or gate.leaves.bit_count() > _MOST_LEAVES:
             raise _TooLargeError
         below = [root := self._root(gate)]
         seen = {0, 1, root}
@@ -158,7 +164,7 @@ class _Diagrams:
         if test < 2 or high == low or (high, low) == (1, 0):
             return low if test == 0 else high if test == 1 or high == low else test
         if (key := (test, high, low)) not in self._chosen:
-            if len(self._chosen) > _MOST_STEPS:
+            if len(self._chosen) > self._most_steps:
                 raise _TooLargeError
             nodes = [self._nodes[each] for each in key]
             leaf = max(nodes)[0]

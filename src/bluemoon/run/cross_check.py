@@ -12,8 +12,8 @@ from bluemoon.run.resuming import Progress
 from bluemoon.stats.tally import Floor
 from bluemoon.stats.weighted import WeightedMean
 
-# Work units for tuning and for the run, which together add a few seconds, and hits that give a standard error of 5%.
-_TUNING, _LIMIT = 0.18, Limit(work=1.5, effective_hits=400, undecided=False)
+# Work units for tuning and for the run, which together add a few seconds, and hits that give a standard error of 2%.
+_TUNING, _LIMIT = 0.18, Limit(work=1.5, effective_hits=2500, undecided=False)
 _ERRORS = 2.0  # with the run's own half-width on top, a right estimate is refused about once in a thousand times
 _NEAR = math.log(0.5)  # a floor that is lower than this, beside the estimate, confirms nothing
 _UNCONFIRMED = (
@@ -38,5 +38,7 @@ def cross_check(run: Run[Any], robust: Method[Any] | None, stream: int) -> None:
         assert isinstance(found, WeightedMean)
         margin = _ERRORS * found.relative_error + 6 / max(found.health().effective_sample_size, 1)
         tally.floor = max(tally.floor, Floor(found.log_mean - margin, f"a run of {second.method}"))
+        if math.exp(min(found.log_mean - found.relative_error, 0)) > tally.estimate().high:
+            return  # too near to refute it, but no confirmation
     if tally.floor.log_value > tally.log_mean + _NEAR:
         run.estimator = estimator

@@ -266,7 +266,11 @@ class Strategy:
         has_floor = self._problem.floor().log_value > -math.inf
         if has_floor or not (robust and is_fragile and isinstance(tally, WeightedMean)):
             return False
-        cross_check(run, None if robust in self._tuned else robust, next(self._streams))
+        try:
+            self._problem.solve(self._job)
+            cross_check(run, None if robust in self._tuned else robust, next(self._streams))
+        except KnownAnswer as known:
+            tally.floor = max(tally.floor, Floor(math.log(max(known.interval[0], 5e-324)), known.reason))
         self._floor = max(self._floor, tally.floor)
         return not tally.is_done()
 

@@ -13,7 +13,9 @@ from bluemoon.protocols import Array
 # Rules of thumb, checked by benchmarks/large.py. Before a part has been learned, its estimate is often a hundred times
 # too low with 30 hits, and any number of times with fewer.
 _ENOUGH_EFFECTIVE, _ENOUGH_HITS, _NEGLIGIBLE = 5.0, 30, 2e-4
-_PRECURSOR_TRIALS = 3  # after so many, a precursor that has led to next to nothing is left alone
+# After so many trials, a precursor that has led to next to nothing is left alone. After one more, so is a part that no
+# path has hit, which may well be impossible.
+_PATIENCE = 3
 _SETTLED, _UNSETTLED = 1.0, 3.0  # the attention that a part gets
 
 
@@ -23,7 +25,7 @@ class PartsKnown:
     def __init__(self, count: int, precursors: int) -> None:
         self._is_precursor, self._trials = np.arange(count) < precursors, 0
         self._is_known = ~self._is_precursor & (count - precursors == 1)
-        self._is_settled = self._is_known.copy()
+        self._is_settled, self._is_met = self._is_known.copy(), np.zeros(count, bool)
 
     @property
     def is_complete(self) -> bool:
@@ -42,4 +44,6 @@ class PartsKnown:
             shares = sums * np.exp(logs.max(axis=0) - logs.max())
             is_small = shares < _NEGLIGIBLE * shares.sum()
             self._is_known |= (is_small & (hits >= _ENOUGH_HITS)) | (sums**2 > _ENOUGH_EFFECTIVE * squares)
-            self._is_settled = self._is_known | (self._is_precursor & is_small & (self._trials >= _PRECURSOR_TRIALS))
+            self._is_met |= hits > 0
+            is_idle = np.where(self._is_precursor, is_small, ~self._is_met)
+            self._is_settled = self._is_known | (is_idle & (self._trials >= _PATIENCE + ~self._is_precursor))
