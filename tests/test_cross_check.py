@@ -55,6 +55,13 @@ def test_auto_goes_on_with_another_method(lossy, monkeypatch):
     assert result.status == "converged" and result.interval[0] < EXACT < result.interval[1]
 
 
+def test_a_solved_graph_takes_the_place_of_the_check(monkeypatch):
+    monkeypatch.setattr(Twisted, "tune", lambda self, budget: pytest.fail("it need not be asked"))
+    property = 'P=? [ X (!"init" U<=1000 "failure") ]'
+    result = bm.check(EXAMPLES / "repair.prism", property, method="cross-entropy", seed=1, time_limit=100)
+    assert (result.status, result.warnings) == ("converged", [])
+
+
 def test_an_estimate_that_nothing_confirms_has_a_warning(monkeypatch):
     monkeypatch.setattr(Twisted, "tune", lambda self, budget: None)
     assert "No second method" in check(method="cross-entropy").warnings[0]

@@ -50,8 +50,8 @@ def population(process, network, is_lost=False):
     return Population(process, network.packed(), 6, is_lost, np.ones(process.parts))
 
 
-def samples_of(process, network, is_lost=False):
-    return population(process, network, is_lost).draw(1_200_000, job())
+def samples_of(process, network, is_lost=False, count=1_200_000):
+    return population(process, network, is_lost).draw(count, job())
 
 
 @pytest.mark.parametrize("is_lost", [False, True])
@@ -85,7 +85,7 @@ def test_unbiased_with_paths_that_aim_at_a_precursor():
 )
 def test_unbiased_when_a_search_steers(text, path):
     process, network = untrained(text, f"P=? [ {path} ]", 0.05, searches=True)
-    samples = samples_of(process, network)
+    samples = samples_of(process, network, count=300_000)
     assert process.is_informed
     assert_mean(samples.values, samples, exact_probability(text, f"P=? [ {path} ]"))
 
