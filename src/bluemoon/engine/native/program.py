@@ -70,6 +70,11 @@ def quick_ln(positive: Expr) -> Expr:
     return op.node("quick_ln", Type.REAL, (positive,), None, (-745.0, 710.0))
 
 
+def clipped_ln(ratio: Expr) -> Expr:
+    """For a ratio of densities, which may have underflowed or overflowed."""
+    return quick_ln(op.minimum(op.maximum(ratio, 1e-300), 1e300))
+
+
 def mantissa(positive: Expr) -> Expr:
     return op.node("mantissa", Type.REAL, (positive,), None, (1.0, 2.0))
 

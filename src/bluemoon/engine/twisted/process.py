@@ -45,9 +45,11 @@ class TwistedPaths:
         weights = self._weights(question, branches, len(timers.tilted), by_edge=bool(hidden))
         sites = [site for site in question.sites if site.shape.is_constant and not _sets(site, hidden)][:_MOST_FACTORS]
         steering = guide.steering(list(weights)) if guide.steering else None
-        score, gains = guide.score, _gains(guide.gain, timers, weights, model)
+        gains: dict[Branch | Timer, Expr]
         if steering and steering.is_whole:
             score, gains, guide = steering.log_value, dict(steering.gains.items()), replace(guide, parts=())
+        else:
+            score, gains = guide.score, _gains(guide.gain, timers, weights, model)
         inputs = features(question, score, guide.hints, hidden, timers.ages())
         self.shapes = np.array([site.shape.payload for site in sites], np.float32)
         # The last two outputs say how much the gains count.

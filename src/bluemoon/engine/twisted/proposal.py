@@ -8,7 +8,7 @@ from bluemoon.engine.lowering.branches import Branch, Weights
 from bluemoon.engine.lowering.choice import Choice, Pointer, RunningSum, Selection
 from bluemoon.engine.lowering.sampling import Sampling, Site
 from bluemoon.engine.native.picking import GUIDED, PLAIN, Picking
-from bluemoon.engine.native.program import MOST_STEPS, Draws, pick, quick_ln, shares
+from bluemoon.engine.native.program import MOST_STEPS, Draws, clipped_ln, pick, quick_ln, shares
 from bluemoon.engine.twisted.timers import Exposure, Timer, Timers
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, Variable
@@ -139,10 +139,10 @@ class TwistedProposal:
     ) -> dict[Variable, Expr]:
         """`tilt` and `guided` are the logs of the densities of the step in those two ways, over the true one."""
         wait = op.ite(moved, delay, last_delay)
-        tilt, guided = op.ite(moved, _log(op.div(*choice.likelihood[::-1])), 0), op.ZERO
+        tilt, guided = op.ite(moved, clipped_ln(op.div(*choice.likelihood[::-1])), 0), op.ZERO
         if self._gains or self.steered:
             ratios = choice.per_round(lambda b: self._picked[b].guided_tilt if b in self._picked else op.ONE, op.ONE)
-            guided = op.ite(moved, _log(op.product(ratios)), 0)
+            guided = op.ite(moved, clipped_ln(op.product(ratios)), 0)
         numbers = choice.per_round(lambda branch: self._numbers.get(branch, op.constant(-1)), op.constant(-1))
         recorded, has_waited = {FIRST_WAIT: op.ite(self._timed, wait, 0)}, op.or_(moved, op.gt(wait, 0))
         waits = [_wait_tilt(rate, choice.total, moved, wait) for rate in (choice.size, self._guided_rate(choice))]
@@ -220,11 +220,7 @@ def _far_rates(site: Site) -> tuple[float, float]:
 def _wait_tilt(rate: Expr, true_rate: Expr, moved: Expr, wait: Expr) -> Expr:
     if rate is true_rate:
         return op.ZERO
-    return op.sub(op.ite(moved, _log(op.div(rate, true_rate)), 0), op.mul(op.sub(rate, true_rate), wait))
-
-
-def _log(ratio: Expr) -> Expr:
-    return quick_ln(op.minimum(op.maximum(ratio, 1e-300), 1e300))
+    return op.sub(op.ite(moved, clipped_ln(op.div(rate, true_rate)), 0), op.mul(op.sub(rate, true_rate), wait))
 
 
 def _log_mixture(logs: list[Expr], weights: Sequence[Expr]) -> tuple[Expr, list[Expr]]:

@@ -17,7 +17,7 @@ from bluemoon.engine.lowering.choice import Choice
 from bluemoon.engine.lowering.question import Question
 from bluemoon.engine.lowering.redrawing import Drawn, is_unspent
 from bluemoon.engine.lowering.sampling import Site
-from bluemoon.engine.native.program import Draws, Program, quick_ln
+from bluemoon.engine.native.program import Draws, Program, clipped_ln
 from bluemoon.engine.twisted.laws import Law, law_of
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Edge
@@ -180,7 +180,7 @@ class Timers:
 def _log_tilt(factors: Sequence[Expr], ends: list[Expr], hazards: list[Expr]) -> Expr:
     product = op.product(op.ite(has_ended, factor, 1) for has_ended, factor in zip(ends, factors, strict=True))
     drift = op.total(op.mul(op.sub(factor, 1), met) for factor, met in zip(factors, hazards, strict=True))
-    return op.sub(quick_ln(op.minimum(op.maximum(product, 1e-300), 1e300)), drift)
+    return op.sub(clipped_ln(product), drift)
 
 
 def _is_orphaned(timer: Timer, choice: Choice) -> Expr:

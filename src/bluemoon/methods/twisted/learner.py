@@ -41,7 +41,7 @@ class ValueLearner:
         self._network = Network(process.sizes, process.input_groups, process.factor_groups, job.rng)
         self.is_informed, self.parts = process.is_informed, PartsKnown(process.parts, process.precursors)
         plain_length *= self._decisions_a_step()
-        self._care, self._is_new = 1.0, True
+        self._care = 1.0
         self._least_length = max(plain_length, 4.0)
         self.level, self._log_level, self._length = (
             math.inf if process.is_informed else -math.inf,
@@ -75,14 +75,13 @@ class ValueLearner:
     def grow(self, nodes: float) -> Tree:
         """A tree of about so many nodes, under the present network."""
         job, population, sizes, started = self._job, self.population(), self._process.sizes, self._job.work
-        nodes = min(nodes, _MOST_CELLS / (sizes[0] + 2 * sizes[-1]))
+        nodes, is_first = min(nodes, _MOST_CELLS / (sizes[0] + 2 * sizes[-1])), not self.roots
         count = min(nodes / self._nodes_a_root, nodes * _WORK_A_NODE / max(self._work_a_root, 1e-12))
         self.roots = int(np.clip(count, _FEWEST_ROOTS * min(1 + self._stalls, 4), population.most_roots(job)))
         tree = Tree(population, self.roots, int(nodes), 4 * nodes * _WORK_A_NODE, job)
         self._nodes_a_root = max(len(tree.scores) / self.roots, tree.stages / 5)
         self._work_a_root = (job.work - started) / self.roots
         # The first tree decides which steps are tried at all, and its size can only be guessed.
-        is_first, self._is_new = self._is_new, False
         return (
             self.grow(nodes)
             if is_first and 3 * len(tree.scores) < nodes and job.work - started < nodes * _WORK_A_NODE / 2

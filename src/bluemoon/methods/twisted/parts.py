@@ -32,8 +32,6 @@ class PartsKnown:
         return bool(self._is_settled.all())
 
     def attention(self) -> Array:
-        if self.is_complete:
-            return np.ones(len(self._is_settled))
         return np.where(self._is_settled, _SETTLED, _UNSETTLED)
 
     def note(self, logs: Array, hits: Array) -> None:
