@@ -202,8 +202,11 @@ class TwistedProcess(Protocol):
     def part_scores(self, states: Array) -> Array:
         """A column for each of the things that the target is any of, or else one with the score."""
 
-    def facts(self, states: Array) -> Array:
-        """The values of the discrete variables."""
+    def rarest_totals(self, states: Array, rows: Array, sizes: Array) -> Array:
+        """A fact is a discrete variable with a value, and has the total size of those among the rows that share it.
+
+        For each of the rows, this gives the least total among its facts.
+        """
 
     def searched_values(self, states: Array) -> Array | None:
         """Rough logarithms of the values, if a search of the states found ways to the target. Off those, -inf."""

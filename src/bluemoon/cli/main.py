@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import shlex
@@ -95,6 +96,7 @@ def run(words: Sequence[str]) -> int:
 def main() -> None:
     # No matrix here is large enough to repay the start of a thread pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # a large model is many small objects that stay, and would be searched again and again
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

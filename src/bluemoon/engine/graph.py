@@ -28,7 +28,8 @@ from bluemoon.model.expression import Variable
 from bluemoon.protocols import Array, Job
 
 _NO_PARAMETERS = np.zeros(1)
-_MOST_CELLS = 1 << 23  # numbers in the successor rows of one call: 64 MB
+_MOST_CELLS = 1 << 23  # numbers in the successor rows of one depth: 64 MB, should they all be new
+_CELLS_AT_ONCE = 1 << 17  # so that they stay in the cache
 _ROW_COST = 2e-7  # work units to hash a successor and look it up
 
 
@@ -93,53 +94,68 @@ class Explorer:
         places_of_key, counters, noted = ([columns[each] for each in some] for some in (key, ignored, TAKEN * is_beam))
         hashes, met = [hash_rows(key, frontier[:, places_of_key])], 1
         seen, shares = set(hashes[0].tolist()), 1 / np.array(list(ignored.values()))
+
+        def summary(parents: Array, numbers: Array) -> tuple[Array, ...]:
+            rows = self._successors(frontier, parents, numbers, job)
+            rises = (rows[:, counters] - frontier[parents[:, None], counters]).clip(0) @ shares
+            reached = hash_rows(key, rows.take(places_of_key, axis=1))
+            return reached, rows[:, columns[WEIGHT]].copy(), rows[:, noted].astype(np.int32), rises
+
         while len(frontier):
-            found = self._successors(frontier, len(described), job) if job.work <= budget else None
-            if found is None and not (is_beam and described):
+            states = self._described(frontier, len(described), job) if job.work <= budget else None
+            if states is None and not (is_beam and described):
                 return None
-            if found is None:
+            if states is None:
                 hashes.pop()
                 break
-            states, rows, parents = found
-            reached, weights = hash_rows(key, rows.take(places_of_key, axis=1)), rows[:, columns[WEIGHT]].copy()
-            rises = (rows[:, counters] - frontier[:, counters][parents]).clip(0) @ shares
+            counts = states[:, 0].astype(np.int64)
+            parents = np.arange(len(frontier)).repeat(counts)
+            numbers = np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
+            pieces = (
+                np.array_split(each, len(parents) * len(columns) // _CELLS_AT_ONCE + 1) for each in (parents, numbers)
+            )
+            reached, weights, _, _ = found = [np.concatenate(each) for each in zip(*map(summary, *pieces), strict=True)]
             described.append(states)
-            transitions.append((reached, weights, rows[:, noted].astype(np.int32), rises))
-            places = dict(zip(reached.tolist(), range(len(rows)), strict=True))
-            new = np.array(sorted(places[word] for word in places.keys() - seen), int)
+            transitions.append(found)
+            words, from_last, which = np.unique(reached[::-1], return_index=True, return_inverse=True)
+            is_seen = np.fromiter(map(seen.__contains__, words.tolist()), bool, len(words))
+            new = np.sort(len(reached) - 1 - from_last[~is_seen])
             met += len(new)
             if is_beam:
-                log_chances = self._log_chances(log_chances[parents], states[parents], weights, reached)[new]
+                log_chances = self._log_chances(log_chances[parents], states[parents], weights, which[::-1])[new]
                 kept = np.sort((-log_chances).argsort(kind="stable")[: int(width)])
                 new, log_chances = new[kept], log_chances[kept]
             seen.update(reached[new].tolist())
-            frontier = rows[new]
+            frontier = self._successors(frontier, parents[new], numbers[new], Job(job.rng, self._token))
             hashes.append(reached[new])
-            self.spent = job.work = job.work + len(rows) * _ROW_COST * (1 + is_beam)
+            self.spent = job.work = job.work + len(parents) * _ROW_COST * (1 + is_beam)
         reached, weights, taken, rises = map(np.concatenate, zip(*transitions, strict=True))
         graph, leaves = _graph(key, np.concatenate(hashes), np.concatenate(described), reached, weights)
         return Beam(graph, taken[leaves], rises[leaves], len(seen) / met, len(frontier) > 0)
 
-    def _successors(self, frontier: Array, depth: int, job: Job) -> tuple[Array, Array, Array] | None:
-        """What is known of each state, a row for each of their successors, and whose that is. None if too many."""
+    def _described(self, frontier: Array, depth: int, job: Job) -> Array | None:
+        """What is known of each state, starting with the number of its successors. None if those are too many."""
         columns = self._kernel.columns
         frontier[:, columns[NUMBER]] = 0 if depth < self._most_depth else LAST_STATE
         self._kernel.advance(probe := frontier.copy(), _NO_PARAMETERS, job)
         described = probe[:, [columns[column] for column in (COUNT, TOTAL, EXIT_RATE, GOAL, AVOID)]]
-        if described[:, 0].sum() * len(columns) > _MOST_CELLS:
-            return None
-        counts = described[:, 0].astype(np.int64)
-        rows = frontier.take(parents := np.arange(len(frontier)).repeat(counts), axis=0)
-        rows[:, columns[NUMBER]] = np.arange(len(rows)) - (counts.cumsum() - counts)[parents]
-        self._kernel.advance(rows, _NO_PARAMETERS, job)
-        return described, rows, parents
+        return None if described[:, 0].sum() * len(columns) > _MOST_CELLS else described
 
-    def _log_chances(self, log_before: Array, before: Array, weights: Array, reached: Array) -> Array:
-        """For each transition, the chance to be in its target at this depth, as if the deadline were exponential."""
+    def _successors(self, frontier: Array, parents: Array, numbers: Array, job: Job) -> Array:
+        rows = frontier.take(parents, axis=0)
+        rows[:, self._kernel.columns[NUMBER]] = numbers
+        self._kernel.advance(rows, _NO_PARAMETERS, job)
+        return rows
+
+    def _log_chances(self, log_before: Array, before: Array, weights: Array, which: Array) -> Array:
+        """For each transition, the chance to be in its target at this depth, as if the deadline were exponential.
+
+        `which` numbers the targets.
+        """
         with np.errstate(all="ignore"):
             in_time = -np.log1p(1 / (before[:, 2].clip(1e-100, 1e100) * self._deadline))
             logs = np.nan_to_num(log_before + np.log(weights / before[:, 1]) + in_time, nan=-1e30, neginf=-1e30)
-        which, top = np.unique(reached, return_inverse=True)[1], logs.max(initial=-1e30)
+        top = logs.max(initial=-1e30)
         return np.log(np.bincount(which, np.exp(logs - top)) + 1e-300)[which] + top
 
 

@@ -84,22 +84,28 @@ class Table:
 def postorder(roots: Iterable[Expr], known: Collection[Expr] = ()) -> Iterator[Expr]:
     """Every node once, arguments first, without entering `known`. Iterative: generated models nest deeply."""
     seen: set[Expr] = set()
-    for root in roots:
-        stack = [(root, False)]
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                yield node
-            elif node not in seen and node not in known:
+    path: list[Expr] = []
+    waiting = [iter(roots)]
+    while waiting:
+        for node in waiting[-1]:
+            if node not in seen and node not in known:
                 seen.add(node)
-                stack.append((node, True))
-                stack.extend((arg, False) for arg in reversed(node.args))
+                if node.args:
+                    path.append(node)
+                    waiting.append(iter(node.args))
+                    break
+                yield node
+        else:
+            waiting.pop()
+            if path:
+                yield path.pop()
 
 
 def fold(root: Expr, visit: Callable[[Expr, list[T]], T], memo: dict[Expr, T]) -> T:
     """Compute `visit(node, results of its arguments)` bottom up, keeping results in `memo`."""
-    for node in postorder([root], memo):
-        memo[node] = visit(node, [memo[arg] for arg in node.args])
+    if root not in memo:
+        for node in postorder([root], memo):
+            memo[node] = visit(node, [memo[arg] for arg in node.args])
     return memo[root]
 
 

@@ -18,6 +18,7 @@ from bluemoon.engine.lowering.sampling import Site
 from bluemoon.engine.native.dense import Layers
 from bluemoon.engine.native.kernel import Kernel
 from bluemoon.engine.native.program import OUTCOME, Draws, Program, network_outputs
+from bluemoon.engine.native.rarity import rarest_totals
 from bluemoon.engine.twisted import proposal
 from bluemoon.engine.twisted.features import features
 from bluemoon.engine.twisted.guide import Gain, Guide, updates_of
@@ -31,6 +32,7 @@ from bluemoon.protocols import BLOCK, Array, FirstSteps, Job, Outcome, Standing
 
 _HIDDEN = (32, 24)  # units: with 100 inputs and 100 branches, the network then costs about as much as the step
 _MOST_FACTORS = 256  # beyond this, branches that only resolve nondeterminism are not tilted
+_LARGEST = 1e18  # of the numbers that describe a state: its square fits a float
 _SEARCHED = Variable("searched", Type.REAL)
 _NETWORK_SLOT = 8  # of the kernel's parameters: the weights start on a cache line of their own
 
@@ -146,18 +148,21 @@ class TwistedPaths:
     def part_scores(self, states: Array) -> Array:
         return states.take(self._parts, axis=1)
 
-    def facts(self, states: Array) -> Array:
-        return states.take(self._discrete, axis=1).astype(np.int32)
+    def rarest_totals(self, states: Array, rows: Array, sizes: Array) -> Array:
+        return rarest_totals(states, rows, np.array(self._discrete, int), sizes)
 
     def searched_values(self, states: Array) -> Array | None:
         return states[:, self._kernel.columns[_SEARCHED]] if _SEARCHED in self._kernel.columns else None
 
     def describe(self, states: Array, job: Job) -> list[Array]:
         (kernel, read), count = self._describer, len(self._described)
-        rows = np.zeros((len(states), len(kernel.columns)))
+        rows = np.empty((len(states), len(kernel.columns)))  # the other columns are only written
         rows[:, count + 1 :] = states.take(read, axis=1)
         kernel.advance(rows, np.zeros(1), job)
-        found = np.nan_to_num(rows[:, :count].clip(-1e18, 1e18).astype(np.float32), copy=False)
+        with np.errstate(over="ignore"):
+            found = rows[:, :count].astype(np.float32)
+        if not -_LARGEST <= found.min(initial=0) <= found.max(initial=0) <= _LARGEST:
+            found = np.nan_to_num(found.clip(-_LARGEST, _LARGEST), copy=False)
         return np.hsplit(found, [self.sizes[0], self.sizes[0] + len(self.selections)])
 
     @cached_property

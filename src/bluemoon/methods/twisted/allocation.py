@@ -23,7 +23,6 @@ _OPENED = 0.15  # of the way to a precursor
 _NEGLIGIBLE = 5.0  # how far the log of a path's weight is then below that of the answer
 _MARKS = 32  # along the way to a part, at each of which the heaviest path so far is remembered
 _STRAGGLING = 4.0  # a rung gets less if its paths are e^4 times lighter than earlier ones were there
-_MOST_VALUES = 256  # of one variable that count as different facts
 _RAREST = 12.0  # a fact that is e^12 times rarer than the best path gets no more for being rarer still
 
 
@@ -93,7 +92,7 @@ class Allocation:
         if (searched := process.searched_values(states)) is not None and np.isfinite(searched[alive]).any():
             share = _BY_WHOLE_SEARCH if process.is_informed else _BY_SEARCH
             guided += share * _within(everyone, log_weights + searched[alive])
-        scouting = (_BY_NOVELTY + doubt / 2) * _by_novelty(log_weights + log_values / 2, process.facts(states)[alive])
+        scouting = (_BY_NOVELTY + doubt / 2) * self._by_novelty(states, alive, log_weights + log_values / 2)
         found = valued, scouting, guided, (_BY_WEIGHT + doubt / 5) * _within(everyone, log_weights)
         total = sum(each.sum() for each in found)
         return Shares(*(each / total for each in found))
@@ -105,15 +104,12 @@ class Allocation:
         np.maximum(self._heaviest, tops, out=self._heaviest)
         return np.exp((tops[marks] - self._heaviest[marks] + _STRAGGLING).clip(-30, 0))
 
-
-def _by_novelty(log_sizes: Array, facts: Array) -> Array:
-    """A fact is a variable with a value. Paths are binned by the total size of those that share their rarest fact."""
-    log_sizes, rarest = log_sizes - log_sizes.max(), np.zeros(len(facts))
-    if facts.size:
-        facts = (facts & (_MOST_VALUES - 1)) + _MOST_VALUES * np.arange(facts.shape[1])
-        totals = np.bincount(facts.ravel(), np.exp(np.maximum(log_sizes, -600)).repeat(facts.shape[1]))
-        rarest = np.maximum(np.log(totals.take(facts).min(axis=1)), -_RAREST)
-    return _within(_binned(rarest, math.log(4)), log_sizes - rarest)
+    def _by_novelty(self, states: Array, alive: Array, log_sizes: Array) -> Array:
+        """Paths are binned by the total size of those that share their rarest fact."""
+        log_sizes = log_sizes - log_sizes.max()
+        totals = self._process.rarest_totals(states, alive, np.exp(np.maximum(log_sizes, -600)))
+        rarest = np.log(totals.clip(max=len(alive))).clip(-_RAREST)
+        return _within(_binned(rarest, math.log(4)), log_sizes - rarest)
 
 
 def _binned(keys: Array, least_width: float) -> Array:

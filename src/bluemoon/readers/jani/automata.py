@@ -15,7 +15,9 @@ from bluemoon.readers.jani.arrays import Term
 from bluemoon.readers.jani.declarations import Variables, as_assigned
 from bluemoon.readers.jani.document import Json
 from bluemoon.readers.jani.expressions import JaniTranslator
-from bluemoon.readers.jani.locations import LocatedEdge, without_locations
+from bluemoon.readers.jani.locations import LocatedEdge, TabledEdge, with_tables, without_locations
+
+SharedEdges = dict[str, list[LocatedEdge | TabledEdge]]  # by the name of their automaton
 
 
 class AutomatonInstance:
@@ -38,6 +40,7 @@ class AutomatonInstance:
         self.own = variables.declare(node, f"{name}.", replace(outer, may_sample=True))
         names: Mapping[str, Term] = ChainMap(self.own, outer.names)  # type: ignore[arg-type]
         self.translator = replace(outer, names=names, functions={**outer.functions, **node.by_name("functions")})
+        self._sampling = replace(self.translator, may_sample=True)
 
     def transient_values(self) -> Iterator[tuple[Expr, Assignment]]:
         """Each with the condition of being in its location."""
@@ -46,13 +49,15 @@ class AutomatonInstance:
                 for assignment in self._assignments(node, self.translator):
                     yield op.and_(op.eq(self._location, number), assignment.condition), assignment
 
-    def build(self, kind: Kind, in_state: Mapping[Variable, Expr]) -> Automaton:
-        settle, located = op.substitution(in_state), []
-        for node in self._node["edges"]:
-            if node.get("priority") is not None:
-                raise node.unsupported("the feature 'edge-priorities'")
-            located += self._edges(node, kind, settle)
-        edges = list(without_locations(self._location, located))
+    def build(self, kind: Kind, in_state: Mapping[Variable, Expr], shared: SharedEdges) -> Automaton:
+        """Instances of an automaton that has nothing but locations have the same edges, which are read once."""
+        settle, declared = op.substitution(in_state), self._node["name"].text
+        if (found := shared.get(declared)) is None:
+            located = [each for node in self._node["edges"] for each in self._edges(node, kind, settle)]
+            found = with_tables(located, int(self._location.size))
+            if not self.own and not any(each.edge.assignments for each in found):
+                shared[declared] = found
+        edges = [without_locations(self._location, each) for each in found]
         self.translator.spend(len(self._input_enabled) * (len(edges) + len(self._input_enabled)), self._node)
         for action in self._input_enabled:
             idle = op.not_(op.or_(*(edge.guard for edge in edges if edge.action == action)))
@@ -79,17 +84,18 @@ class AutomatonInstance:
         return self._numbers[node.among(self._numbers, "location")]
 
     def _edges(self, node: Json, kind: Kind, settle: op.Rewrite) -> list[LocatedEdge]:
+        if node.get("priority") is not None:
+            raise node.unsupported("the feature 'edge-priorities'")
         translator, written = self.translator, node.get("rate")
         if (written is None and kind is Kind.CTMC) or (written is not None and kind in (Kind.MDP, Kind.PTA, Kind.STA)):
             raise node.invalid(f"an edge of a {kind.value} {'needs a' if written is None else 'cannot have a'} rate.")
         rate = settle(translator.expression(written["exp"], Type.REAL)) if written else None
-        sampling, outcomes = replace(translator, may_sample=True), node.each("destinations")
-        if not outcomes:
+        if not (outcomes := node.each("destinations")):
             raise node.invalid("an edge needs a destination.")
         destinations = tuple(
             Destination(
                 settle(translator.wrapped(outcome, "probability", Type.REAL, op.ONE)),
-                tuple(each for item in outcome.each("assignments") for each in self._assignments(item, sampling)),
+                tuple(each for item in outcome.each("assignments") for each in self._assignments(item, self._sampling)),
             )
             for outcome in outcomes
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +30,13 @@ class LocatedEdge:
         return edge.action, edge.guard, edge.rate, *effects
 
 
-def without_locations(location: Variable, located: Iterable[LocatedEdge]) -> Iterator[Edge]:
+@dataclass(frozen=True)
+class TabledEdge:
+    edge: Edge
+    targets: list[Table]  # one for each destination: where it leads from each location, or -1
+
+
+def with_tables(located: Iterable[LocatedEdge], locations: int) -> list[LocatedEdge | TabledEdge]:
     groups: dict[tuple[object, int], list[LocatedEdge]] = {}
     seen: dict[tuple[object, int], int] = {}
     for each in located:
@@ -38,20 +44,24 @@ def without_locations(location: Variable, located: Iterable[LocatedEdge]) -> Ite
         form = each.form
         rank = seen[form, each.source] = seen.get((form, each.source), 0) + 1
         groups.setdefault((form, rank), []).append(each)
+    found: list[LocatedEdge | TabledEdge] = []
     for group in groups.values():
-        if len(group) >= _WORTH_A_TABLE:
-            yield _tabled(location, group)
-        else:
-            for each in group:
-                targets = [None if target == each.source else op.constant(target) for target in each.targets]
-                yield _joined(location, each.edge, op.eq(location, each.source), targets)
+        found += [_tabled(group, locations)] if len(group) >= _WORTH_A_TABLE else group
+    return found
 
 
-def _tabled(location: Variable, group: list[LocatedEdge]) -> Edge:
-    tables = np.full((len(group[0].targets), int(location.size)), -1, np.int32)
+def without_locations(location: Variable, each: LocatedEdge | TabledEdge) -> Edge:
+    if isinstance(each, TabledEdge):
+        entries = [op.lookup(table, location) for table in each.targets]
+        return _joined(location, each.edge, op.ge(entries[0], 0), [op.maximum(entry, 0) for entry in entries])
+    targets = [None if target == each.source else op.constant(target) for target in each.targets]
+    return _joined(location, each.edge, op.eq(location, each.source), targets)
+
+
+def _tabled(group: list[LocatedEdge], locations: int) -> TabledEdge:
+    tables = np.full((len(group[0].targets), locations), -1, np.int32)
     tables[:, [each.source for each in group]] = np.transpose([each.targets for each in group])
-    entries = [op.lookup(Table(table), location) for table in tables]
-    return _joined(location, group[0].edge, op.ge(entries[0], 0), [op.maximum(entry, 0) for entry in entries])
+    return TabledEdge(group[0].edge, list(map(Table, tables)))
 
 
 def _joined(location: Variable, edge: Edge, here: Expr, targets: list[Expr | None]) -> Edge:

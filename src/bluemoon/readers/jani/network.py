@@ -14,7 +14,7 @@ from bluemoon.model.initial import single_state
 from bluemoon.model.prologue import with_prologue
 from bluemoon.readers.constants import Constants as Given
 from bluemoon.readers.jani.arrays import Term
-from bluemoon.readers.jani.automata import AutomatonInstance
+from bluemoon.readers.jani.automata import AutomatonInstance, SharedEdges
 from bluemoon.readers.jani.declarations import Constants, Variables
 from bluemoon.readers.jani.document import Json
 
@@ -38,7 +38,8 @@ class AutomataNetwork:
         self.locals = [instance.own for instance in instances]
         # What each transient variable is in a state.
         self.in_state = _state_values(instances, variables.transients)
-        automata = [instance.build(kind, self.in_state) for instance in instances]
+        shared = SharedEdges()
+        automata = [instance.build(kind, self.in_state, shared) for instance in instances]
         fixed = {variable: value for variable, value in variables.initial.items() if variable not in variables.free}
         place = (document.get("restrict-initial") or document.get("variables") or document).position
         initial = variables.initial | single_state(op.and_(*restrictions), variables.free, fixed, place)
@@ -51,9 +52,10 @@ class AutomataNetwork:
         names = [element["automaton"].among(declared, "automaton") for element in elements]
         instances, seen, uses = [], Counter[str](), Counter(names)
         restrictions = [self.translator.wrapped(document, "restrict-initial", Type.BOOL, op.TRUE)]
+        sizes = {name: declared[name].size for name in uses}
         for name, element in zip(names, elements, strict=True):
             seen[name] += 1
-            self.translator.spend(declared[name].size, element)
+            self.translator.spend(sizes[name], element)
             own_name = name if uses[name] == 1 else f"{name}#{seen[name]}"
             instances.append(AutomatonInstance(own_name, declared[name], element, self.translator, variables))
             restrictions.append(
