@@ -40,8 +40,8 @@ class Picking:
 
     @property
     def places_of_shares(self) -> range:
-        """Among the results: the weights that the branches are picked by."""
-        return range(_HEAD + self.count, _HEAD + 2 * self.count)
+        """Among the results: the weights that the tilted branches are picked by."""
+        return range(_HEAD + self.count, _HEAD + self.count + self.tilted)
 
 
 def load(lanes: int) -> None:
@@ -82,22 +82,28 @@ def load(lanes: int) -> None:
         )
     with code.each(args["gains"], args["tilted"]) as n:
         keep(n, code.op("fmul", factor(args["factors"], n), weight := code.item(type, true, n)), weight)
-    with code.each(args["tilted"], count) as n:
-        keep(n, weight := code.item(type, true, n), weight)
     with code.each(start, args["steered"]) as n:
         steered = code.op("fmul", code.item(type, code.address(type, prior, count), n), code.item(type, true, n))
         code.store(steered, code.address(type, prior, n))
-    with code.accumulating(start, count, [zero] * 4) as (n, sums, updated):
+
+    def one_if_live(weight: Register) -> Register:
+        return code.select(code.op("fcmp ogt", weight, 0.0), one, zero)
+
+    with code.accumulating(args["tilted"], count, [zero] * 2) as (n, (rest, live), updated):
+        updated += [
+            code.op("fadd", rest, weight := code.item(type, true, n)),
+            code.op("fadd", live, one_if_live(weight)),
+        ]
+    with code.accumulating(start, args["tilted"], [rest, rest, rest, live]) as (n, sums, updated):
         terms = [code.item(type, each, n) for each in (true, used, prior)]
-        terms.append(code.select(code.op("fcmp ogt", terms[0], 0.0), one, zero))
-        updated += [code.op("fadd", old, term) for old, term in zip(sums, terms, strict=True)]
+        updated += [code.op("fadd", old, term) for old, term in zip(sums, [*terms, one_if_live(terms[0])], strict=True)]
     total, tilted, all_prior, live = sums
     spread = code.op("fadd", code.op("fmul", tilted, balancing), forcing)
     half, size = code.op("fmul", spread, 0.5), code.op("fadd", tilted, spread)
     floor, slope = code.op("fdiv", half, live), code.op("fdiv", half, all_prior)
     point = code.op("fmul", uniform, by_way(size, total, all_prior))
     # The last live branch that begins at or before the point is taken, so that rounding never picks a dead one.
-    with code.accumulating(start, count, [zero] * 6) as (n, (begins, place, *picked), updated):
+    with code.accumulating(start, args["tilted"], [zero] * 6) as (n, (begins, place, *picked), updated):
         weight, guided = code.item(type, true, n), code.item(type, prior, n)
         is_live = code.op("fcmp ogt", weight, 0.0)
         defence = code.op("fadd", floor, code.op("fmul", slope, guided))
@@ -108,7 +114,19 @@ def load(lanes: int) -> None:
         updated += [
             code.select(is_taken, new, old) for new, old in zip((place, share, weight, guided), picked, strict=True)
         ]
-    for result, value in enumerate([picked[0], size, picked[1], total, picked[2], all_prior, picked[3]]):
+    # The same for the branches that have no factor, which are often most and need far less.
+    growth = code.op("fadd", slope, one)
+    times, plus = by_way(growth, one, one), by_way(floor, zero, zero)
+    with code.accumulating(args["tilted"], count, [begins, place, picked[0], picked[2]]) as (n, found, updated):
+        is_live = code.op("fcmp ogt", weight := code.item(type, true, n), 0.0)
+        is_taken = code.op("and", is_live, code.op("fcmp ole", found[0], point))
+        share = code.select(is_live, code.op("fadd", code.op("fmul", weight, times), plus), zero)
+        updated += [code.op("fadd", found[0], share), code.op("fadd", found[1], one)]
+        updated += [code.select(is_taken, found[1], found[2]), code.select(is_taken, weight, found[3])]
+    is_tilted, (_, _, place, weight) = code.op("fcmp olt", found[2], place), found
+    share = code.select(is_tilted, picked[1], code.op("fadd", code.op("fmul", weight, growth), floor))
+    guided = code.select(is_tilted, picked[3], weight)
+    for result, value in enumerate([place, size, share, total, weight, all_prior, guided]):
         code.store(value, code.address(type, args["values"], result))
     jit.load(module_text(code), code.name, tuple(_ARGUMENTS.values()), export=True)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 
@@ -44,19 +45,29 @@ def features(
     found += [number for each in variables for number in ages.get(each, [each])]
     counters = [each for each in variables if each.size > _FEW_VALUES and not each.names and each not in ages]
     found += [op.mul(each, left) for each in counters[:_MOST_SUMS] for left in lefts[:1]]
-    for variable in sorted(variables, key=lambda each: each.size):
-        if (
-            2
-            < variable.size
-            <= (_MOST_INPUTS - len(found) if variable.names or variable in question.monitor.memory else _FEW_VALUES)
-        ):
-            found += [op.eq(variable, value) for value in range(int(variable.low), int(variable.high) + 1)]
-        elif variable.type is Type.INT and variable.size > 2:
-            found.append(op.div(1, op.add(op.absolute(op.sub(variable, max(int(variable.low), 0))), 1)))  # near empty
+    found += _by_value(variables, question.monitor.memory, _MOST_INPUTS - len(found))
     numbers = (
         op.ite(each, 1, 0) if each.type is Type.BOOL else _bounded(each) for each in found[1:] if each.low < each.high
     )
     return [score, *dict.fromkeys(numbers)][:_MOST_INPUTS]
+
+
+def _by_value(variables: Sequence[Variable], memory: Collection[Variable], room: int) -> list[Expr]:
+    """Whether each variable has each of its values, or else how near it is to empty.
+
+    The smallest come first, for as long as there is room for all of one size: some of many would only add noise.
+    """
+    found, is_full = list[Expr](), False
+    for size, group in itertools.groupby(sorted(variables, key=lambda each: each.size), lambda each: each.size):
+        alike = [each for each in group if each.type is Type.INT and size > 2]
+        listed = [each for each in alike if size <= _FEW_VALUES or each.names or each in memory]
+        is_full = is_full or (bool(listed) and len(found) + size * len(listed) > room)
+        for each in alike:
+            if each in listed and not is_full:
+                found += [op.eq(each, value) for value in range(int(each.low), int(each.high) + 1)]
+            elif not each.names:
+                found.append(op.div(1, op.add(op.absolute(op.sub(each, max(int(each.low), 0))), 1)))
+    return found
 
 
 def _bounded(number: Expr) -> Expr:

@@ -20,6 +20,7 @@ from bluemoon.stats.weighted import PriorKnowledge, WeightedMean
 
 # Rules of thumb, checked by benchmarks/large.py.
 _FIRST_NODES, _GROWTH, _MOST_NODES = 16_000, 1.2, 120_000  # in the tree of a round
+_FIRST_ROOTS = 200  # of a trial that comes before any tree
 _FEWEST_ROUNDS = 3  # that aim at the target itself: each looks for ways to fail that the last has missed
 _FEWEST_HITS = 60  # effective, in a trial: with fewer, it has not met the heavy samples that decide the cost of a run
 _BUDGET_SHARE = 12.0  # it does the work of several methods, and gets that many times the budget of one
@@ -74,12 +75,12 @@ class Twisted(Method[TwistedProblem]):
             if self._tree:
                 learner.learn(self._tree)
             before, self._tree = self.job.work, None
-            self._tree, self._nodes = learner.grow(self._nodes), min(_GROWTH * self._nodes, _MOST_NODES)
+            if self._trials or not learner.is_informed:  # an informed one may need no learning at all
+                self._tree, self._nodes = learner.grow(self._nodes), min(_GROWTH * self._nodes, _MOST_NODES)
             if learner.level == math.inf:
                 self._try(learner, self._tree, self.job.work - before)
-                if (len(self._trials) >= _FEWEST_ROUNDS or learner.is_informed) and self._is_ripe(
-                    learner, self.job.work - started
-                ):
+                is_due = len(self._trials) >= _FEWEST_ROUNDS or learner.is_informed
+                if is_due and self._is_ripe(learner, self.job.work - started):
                     break
             elif learner.is_stuck:
                 break
@@ -108,15 +109,16 @@ class Twisted(Method[TwistedProblem]):
     def _trials(self) -> list[_Trial]:
         return []
 
-    def _try(self, learner: ValueLearner, tree: Tree, work: float) -> None:
+    def _try(self, learner: ValueLearner, tree: Tree | None, work: float) -> None:
         """The tree that is grown to be learned from is also a trial of the network, unless it was cut off."""
         started, tally = self.job.work, WeightedMean(self.precision, PriorKnowledge(ceiling=self.context.pilot.ceiling))
         population = learner.population()
-        harvest = tree.harvest or population.harvest(learner.roots, self.job)
+        grown = tree.harvest if tree else None
+        harvest = grown or population.harvest(learner.roots or _FIRST_ROOTS, self.job)
         tally.add(harvest.samples())
         learner.parts.note(harvest.logs, harvest.hits)
         tally.doubt = "it comes from a trial run during tuning"
-        self._trials.append(_Trial(population, tally, _RUN_TO_TREE * work if tree.harvest else self.job.work - started))
+        self._trials.append(_Trial(population, tally, _RUN_TO_TREE * work if grown else self.job.work - started))
         self.context.trials.append(replace(tally.estimate(), method=self.name))
 
     def _is_ripe(self, learner: ValueLearner, spent: float) -> bool:
