@@ -18,8 +18,9 @@ def check(**options):
 
 
 @pytest.fixture
-def lossy(monkeypatch):
-    """Cross-entropy loses a way to fail that is worth two thirds of the answer, and nothing in its samples shows it."""
+def lossy(monkeypatch, request):
+    """Cross-entropy loses a way to fail, by default two thirds of the answer, and nothing in its samples shows it."""
+    kept = getattr(request, "param", 1 / 3)
     tune = CrossEntropy.tune
 
     class Lossy:
@@ -28,7 +29,7 @@ def lossy(monkeypatch):
 
         def draw(self, count, job):
             samples = self.sampler.draw(count, job)
-            return replace(samples, values=samples.values / 3)
+            return replace(samples, values=samples.values * kept)
 
     def tuned(self, budget):
         estimator = tune(self, budget)
@@ -46,6 +47,13 @@ def test_a_low_estimate_says_that_it_cannot_be_trusted(lossy):
     result = check(method="cross-entropy")
     assert (result.status, result.method) == ("out-of-time", "cross-entropy")
     assert "cannot be trusted" in result.warnings[0] and result.interval[0] < EXACT < result.interval[1]
+
+
+@pytest.mark.parametrize("lossy", [0.8], indirect=True)
+def test_a_loss_within_the_asked_error_is_inside_the_interval(lossy):
+    result = check(method="cross-entropy", confidence=1 - FALSE_ALARM, rel_error=0.3)
+    assert (result.status, result.warnings) == ("converged", [])
+    assert result.interval[0] < EXACT < result.interval[1]
 
 
 def test_auto_goes_on_with_another_method(lossy, monkeypatch):

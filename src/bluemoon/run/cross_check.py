@@ -9,11 +9,13 @@ from typing import Any
 from bluemoon.methods.base import Method
 from bluemoon.run.driver import Limit, Run, ahead, drive
 from bluemoon.run.resuming import Progress
+from bluemoon.stats.health import FEWEST_EFFECTIVE
 from bluemoon.stats.tally import Floor
 from bluemoon.stats.weighted import WeightedMean
 
-# Work units for tuning and for the run, which together add a few seconds, and hits that give a standard error of 2%.
-_TUNING, _LIMIT = 0.18, Limit(work=1.5, effective_hits=2500, undecided=False)
+_TUNING, _CHECKING = 0.18, 1.5  # work units, which together add a few seconds
+_FEWEST_HITS, _HITS_TO_NEEDED = 1000, 2.5  # effective, in the check: its upper end then fits within the asked error
+_GOING_ON = 3.0  # times the work of a run, for which it may go on to make room for that end
 _ERRORS = 2.0  # with the run's own half-width on top, a right estimate is refused about once in a thousand times
 _NEAR = math.log(0.5)  # a floor that is lower than this, beside the estimate, confirms nothing
 _UNCONFIRMED = (
@@ -28,17 +30,44 @@ def cross_check(run: Run[Any], robust: Method[Any] | None, stream: int) -> None:
     assert isinstance(tally, WeightedMean)
     run.estimator = replace(estimator, warnings=(*estimator.warnings, _UNCONFIRMED.format(estimator.method)))
     if robust and (second := robust.tune(_TUNING)):
-        tally.floor = max(tally.floor, second.floor)
         check = Run(second, is_pilot=True)
         check.progress = Progress(stream)
-        drive(check, ahead(check, robust.context.options, robust.job.token.child()), _LIMIT)
+        hits = max(_FEWEST_HITS, _HITS_TO_NEEDED * tally.precision.hits_needed)
+        _drive(check, robust, Limit(max(_CHECKING, run.progress.work), effective_hits=hits, undecided=False))
         robust.job.runs += check.progress.runs
         robust.job.steps += check.progress.steps
         found = check.tally
         assert isinstance(found, WeightedMean)
-        margin = _ERRORS * found.relative_error + 6 / max(found.health().effective_sample_size, 1)
-        tally.floor = max(tally.floor, Floor(found.log_mean - margin, f"a run of {second.method}"))
-        if math.exp(min(found.log_mean - found.relative_error, 0)) > tally.estimate().high:
-            return  # too near to refute it, but no confirmation
+        size = found.health().effective_sample_size
+        floor = Floor(found.log_mean - _ERRORS * found.relative_error - 6 / max(size, 1), f"a run of {second.method}")
+        tally.floor = max(tally.floor, second.floor, floor)
+        if not (size >= FEWEST_EFFECTIVE and _reaches(run, tally, found.estimate().high, robust)):
+            return
     if tally.floor.log_value > tally.log_mean + _NEAR:
         run.estimator = estimator
+
+
+def _reaches(run: Run[Any], tally: WeightedMean, high: float, robust: Method[Any]) -> bool:
+    """Extends the run's interval to the check's upper end, if it then still has the asked precision.
+
+    What the run has missed can only make it too low. So its own lower end stands, and the upper one is the check's.
+    """
+    if not tally.is_done():
+        return False
+    own = tally.estimate()
+    if high <= own.high:
+        return True
+    narrowest = own.value * math.exp(-tally.precision.least_half_width)
+    if not tally.precision.is_met(own.value, narrowest, high):
+        return False
+    tally.least_high = high
+    if not tally.is_done():
+        _drive(run, robust, Limit((1 + _GOING_ON) * run.progress.work, undecided=False))
+    if tally.is_done():
+        return True
+    tally.least_high = 0.0
+    return False
+
+
+def _drive(run: Run[Any], robust: Method[Any], limit: Limit) -> None:
+    drive(run, ahead(run, robust.context.options, robust.job.token.child()), limit)

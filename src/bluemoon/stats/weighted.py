@@ -43,6 +43,7 @@ class WeightedMean(ScalarTally):
     """Estimates a probability."""
 
     kind = "weighted"
+    least_high = 0.0  # an upper end that a more trusted run has given
 
     def __init__(self, precision: Precision, prior: PriorKnowledge) -> None:
         super().__init__(precision)
@@ -117,6 +118,7 @@ class WeightedMean(ScalarTally):
         if math.log(max(high, 5e-324)) < self.floor.log_value:
             floor = math.exp(self.floor.log_value)
             complaints.append(f"{self.floor.source} puts the probability at {floor:.3g} or more")
+        high = max(high, self.least_high)
         if complaints:
             warnings += (
                 f"The estimate cannot be trusted: {'; '.join(complaints)}. Taken at face value it would lie in "
