@@ -17,6 +17,7 @@ from bluemoon.importance.gates import Gate, Gates
 from bluemoon.importance.local import Components
 from bluemoon.importance.sums import Sum
 from bluemoon.importance.timers import timer_rates
+from bluemoon.importance.waits import Waits
 from bluemoon.model import operators as op
 from bluemoon.model.arrays import ArrayEvaluator
 from bluemoon.model.automata import Model
@@ -37,7 +38,7 @@ class Algebra:
 
     def __init__(self, model: Model, target: Expr, deadline: float, job: Job) -> None:
         self._job, self._at_start, self._causes = job, op.substitution(model.initial), Causes(model)
-        self._gates = Gates()
+        self._gates, self._waits = Gates(), Waits(model)
         self._triggers: dict[Expr, Expr] = {}
         self._variables = self._looked_through(target)
         self._is_compound = len(self._variables) > 1  # if not, one component could hold the whole model
@@ -122,10 +123,13 @@ class Algebra:
             # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
             component = self._components.closed_around(condition, MOST_SOLVED) if self._is_compound else None
         if component is None:
-            return self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
+            rough = self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
+            return self._waits.anticipated(rough)
         self._rates.append(component.exit_rates(condition))
-        rival_rate = self._haste * (max(self._rates[-1][0], 1 / self._deadline) or self._rival_rate)
-        self._leaves.add(leaf := component.probability(condition, rival_rate))
+        undoing = self._rates[-1][0]
+        rival_rate = self._haste * (max(undoing, 1 / self._deadline) or self._rival_rate)
+        chance = component.probability(condition, rival_rate, is_punctual=undoing < 1 / self._deadline)
+        self._leaves.add(leaf := self._waits.anticipated(chance))
         return leaf
 
     def _counted(self, compared: Sum, condition: Expr, depth: int) -> Gate | None:

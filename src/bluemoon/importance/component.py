@@ -19,6 +19,7 @@ from bluemoon.protocols import Array
 _MOST_COMBINATIONS = 256  # of synchronised branches: each costs a pass over the component
 MOST_SOLVED = 256  # valuations up to which all ways are summed: a dense system of that size takes a millisecond
 _FARTHEST = 300.0  # greater distances are scaled down to this, so that a few probabilities can be multiplied
+_PHASES = 32  # of the Erlang delay that stands in for a deadline
 _STEP_COST = 0.05  # so that certain progress counts too, as much as a step with a chance of 95%
 
 
@@ -56,15 +57,22 @@ class Component:
         """Moves to the literal; if `weighted`, each counts by the logarithm of how unlikely it is."""
         return self._tabled(self._distances(literal, 0.0 if weighted else None).astype(np.float32))
 
-    def probability(self, literal: Expr, rival_rate: float) -> Expr:
-        """That of reaching the literal before something else happens at this rate; or of the likeliest way there."""
+    def probability(self, literal: Expr, rival_rate: float, is_punctual: bool) -> Expr:
+        """That of reaching the literal before something else happens at this rate; or of the likeliest way there.
+
+        A rival that `is_punctual`, such as a deadline, comes at its mean time. That makes long ways far less likely.
+        """
         distances = self._distances(literal, rival_rate)
         chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
         if self._is_markov and 2 < self._count <= MOST_SOLVED:
-            holds, system = self._evaluate(literal), np.diag(self._exit_rates + rival_rate)
+            holds, phases = self._evaluate(literal), _PHASES if is_punctual else 1
+            system = np.diag(self._exit_rates + phases * rival_rate)
             np.subtract.at(system, (self._sources, self._targets), self._weights)
             system[holds] = np.eye(self._count)[holds]
-            chances = np.fmax(chances, np.linalg.solve(system, holds * 1.0).clip(0, 1))
+            inverse, solved = np.linalg.inv(system), np.zeros(self._count)
+            for _ in range(phases):
+                solved = (inverse @ np.where(holds, 1.0, phases * rival_rate * solved)).clip(0, 1)
+            chances = np.fmax(0 if is_punctual and solved.min() > math.exp(-_FARTHEST) else chances, solved).clip(math.exp(-_FARTHEST))
         return self._tabled(chances)
 
     def exit_rates(self, literal: Expr) -> tuple[float, float]:

@@ -24,26 +24,26 @@ _UNCONFIRMED = (
 )
 
 
-def cross_check(run: Run[Any], robust: Method[Any] | None, stream: int) -> None:
-    """Raises the run's floor by a robust method, if one is given. Until that confirms the run, it has a warning."""
+def cross_check(run: Run[Any], robust: Method[Any], stream: int) -> None:
+    """Raises the run's floor by a robust method. Until that confirms the run, it has a warning."""
     estimator, tally = run.estimator, run.tally
     assert isinstance(tally, WeightedMean)
     run.estimator = replace(estimator, warnings=(*estimator.warnings, _UNCONFIRMED.format(estimator.method)))
-    if robust and (second := robust.tune(_TUNING)):
-        check = Run(second, is_pilot=True)
-        check.progress = Progress(stream)
-        hits = max(_FEWEST_HITS, _HITS_TO_NEEDED * tally.precision.hits_needed)
-        _drive(check, robust, Limit(max(_CHECKING, run.progress.work), effective_hits=hits, undecided=False))
-        robust.job.runs += check.progress.runs
-        robust.job.steps += check.progress.steps
-        found = check.tally
-        assert isinstance(found, WeightedMean)
-        size = found.health().effective_sample_size
-        floor = Floor(found.log_mean - _ERRORS * found.relative_error - 6 / max(size, 1), f"a run of {second.method}")
-        tally.floor = max(tally.floor, second.floor, floor)
-        if not (size >= FEWEST_EFFECTIVE and _reaches(run, tally, found.estimate().high, robust)):
-            return
-    if tally.floor.log_value > tally.log_mean + _NEAR:
+    if (second := robust.tune(_TUNING)) is None:
+        return
+    check = Run(second, is_pilot=True)
+    check.progress = Progress(stream)
+    hits = max(_FEWEST_HITS, _HITS_TO_NEEDED * tally.precision.hits_needed)
+    _drive(check, robust, Limit(max(_CHECKING, run.progress.work), effective_hits=hits, undecided=False))
+    robust.job.runs += check.progress.runs
+    robust.job.steps += check.progress.steps
+    found = check.tally
+    assert isinstance(found, WeightedMean)
+    size = found.health().effective_sample_size
+    floor = Floor(found.log_mean - _ERRORS * found.relative_error - 6 / max(size, 1), f"a run of {second.method}")
+    tally.floor = max(tally.floor, second.floor, floor)
+    is_near = floor.log_value > tally.log_mean + _NEAR
+    if size >= FEWEST_EFFECTIVE and _reaches(run, tally, found.estimate().high, robust) and is_near:
         run.estimator = estimator
 
 

@@ -86,7 +86,6 @@ class Strategy:
         pilot = (Counts if problem.is_probability else Mean)(problem.precisions[0])
         self._context = context = Context(self._options, self._job, self._asked is None, pilot, trials=self._trials)
         self._able = [method(problem, context) for method in methods_for(type(problem))[::-1]]
-        self._tuned: set[Method[Any]] = set()
         is_blocked = isinstance(problem, PlainProblem) and self._plain_pilot(problem, context) is Stop.UNDECIDED
         if is_blocked and problem.look_further(self._job):
             return Stop.UNDECIDED
@@ -124,7 +123,6 @@ class Strategy:
             due = [each for each in methods if context.wanted and (asked or each.first_round() <= number)]
             tuned: list[Estimator[Any]] = []
             for each in sorted(due, key=lambda each: not each.is_robust):
-                self._tuned.add(each)
                 if (estimator := each.tune(budget)) is None:
                     continue
                 tuned.append(estimator)
@@ -268,7 +266,7 @@ class Strategy:
             return False
         try:
             self._problem.solve(self._job)
-            cross_check(run, None if robust in self._tuned else robust, next(self._streams))
+            cross_check(run, robust, next(self._streams))
         except KnownAnswer as known:
             tally.floor = max(tally.floor, Floor(math.log(max(known.interval[0], 5e-324)), known.reason))
         self._floor = max(self._floor, tally.floor)
