@@ -61,7 +61,7 @@ def test_a_flag_is_scored_by_what_sets_it():
     text = "ctmc " + "".join(f"module M{x} {x} : bool; [] !{x} -> 1e-3 : ({x}'=true); endmodule " for x in "abc")
     text += "module G g : bool; [] !g & (a|b) -> 1e6 : (g'=true); endmodule "
     asked = question(text + "module T t : bool; [] !t & g & c -> 1e6 : (t'=true); endmodule", "P=? [ F<=1 t ]")
-    algebra = Algebra(asked.model, asked.reach.goal, 1.0, job())
+    algebra = Algebra(asked.model, asked.reach.goal, 1.0, op.ZERO, job())
     assert math.exp(algebra._first_value(algebra.score)) == pytest.approx(2e-6, rel=0.25)
 
 

@@ -30,14 +30,17 @@ _MOST_DEPTH = 100  # of alternating operators: well within Python's limit on rec
 _MOST_WAYS, _MOST_PRECURSORS = 16, 6  # that each get paths of their own. If there are more, neighbours share.
 _LIKELY, _RARE = 0.01, 1e-4  # a precursor that is not so rare is met without help
 _MOST_TABLED_GAP = 12
+_LEAST_LEFT = 0.02  # of the time, so that the score of a late state stays within reason
 _WIDE_GAP = 30.0  # the most that a gap of unknown difficulty counts for, as a logarithm
 
 
 class Algebra:
     """`deadline` is in the model's own time, and may be infinite."""
 
-    def __init__(self, model: Model, target: Expr, deadline: float, job: Job) -> None:
-        self._job, self._at_start, self._causes = job, op.substitution(model.initial), Causes(model)
+    def __init__(self, model: Model, target: Expr, deadline: float, elapsed: Expr, job: Job) -> None:
+        self._job, self._causes = job, Causes(model)
+        self._at_start = op.substitution(dict.fromkeys(variables_in(elapsed), op.ZERO) | dict(model.initial))
+        self._left = op.maximum(op.sub(1.0, op.div(elapsed, max(deadline, 1e-300))), _LEAST_LEFT)
         self._gates, self._waits = Gates(), Waits(model)
         self._triggers: dict[Expr, Expr] = {}
         self._variables = self._looked_through(target)
@@ -128,7 +131,7 @@ class Algebra:
         self._rates.append(component.exit_rates(condition))
         undoing = self._rates[-1][0]
         rival_rate = self._haste * (max(undoing, 1 / self._deadline) or self._rival_rate)
-        chance = component.probability(condition, rival_rate, is_punctual=undoing < 1 / self._deadline)
+        chance = component.probability(condition, rival_rate, self._left if undoing < 1 / self._deadline else None)
         self._leaves.add(leaf := self._waits.anticipated(chance))
         return leaf
 

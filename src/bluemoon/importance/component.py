@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from bluemoon.engine.lowering.branches import Alternatives, Branch, Participant
+from bluemoon.engine.native.program import quick_ln
 from bluemoon.importance.distances import Backward
 from bluemoon.model import operators as op
 from bluemoon.model.arrays import ArrayEvaluator
@@ -57,23 +58,34 @@ class Component:
         """Moves to the literal; if `weighted`, each counts by the logarithm of how unlikely it is."""
         return self._tabled(self._distances(literal, 0.0 if weighted else None).astype(np.float32))
 
-    def probability(self, literal: Expr, rival_rate: float, is_punctual: bool) -> Expr:
+    def probability(self, literal: Expr, rival_rate: float, left: Expr | None = None) -> Expr:
         """That of reaching the literal before something else happens at this rate; or of the likeliest way there.
 
-        A rival that `is_punctual`, such as a deadline, comes at its mean time. That makes long ways far less likely.
+        If the rival is a deadline, `left` is the share of the time that is still to come. The probability then falls as
+        a power of that: a way of k steps needs them all in time.
         """
         distances = self._distances(literal, rival_rate)
         chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
-        if self._is_markov and 2 < self._count <= MOST_SOLVED:
-            holds, phases = self._evaluate(literal), _PHASES if is_punctual else 1
-            system = np.diag(self._exit_rates + phases * rival_rate)
-            np.subtract.at(system, (self._sources, self._targets), self._weights)
-            system[holds] = np.eye(self._count)[holds]
-            inverse, solved = np.linalg.inv(system), np.zeros(self._count)
-            for _ in range(phases):
-                solved = (inverse @ np.where(holds, 1.0, phases * rival_rate * solved)).clip(0, 1)
-            chances = np.fmax(0 if is_punctual and solved.min() > math.exp(-_FARTHEST) else chances, solved).clip(math.exp(-_FARTHEST))
-        return self._tabled(chances)
+        if not (self._is_markov and self._count <= MOST_SOLVED):
+            return self._tabled(chances)
+        if left is not None:
+            whole, half = (self._solved(literal, rival_rate * haste, _PHASES) for haste in (1, 2))
+            if half.min() > math.exp(-_FARTHEST):
+                if self._count == 2:
+                    return op.ite(literal, 1.0, op.mul(left, float(whole.min())))
+                powers = self._tabled(np.log2(whole / half))
+                return op.mul(self._tabled(whole), op.function("exp", op.mul(powers, quick_ln(left))))
+        return self._tabled(np.fmax(chances, self._solved(literal, rival_rate, 1)) if self._count > 2 else chances)
+
+    def _solved(self, literal: Expr, rival_rate: float, phases: int) -> Array:
+        """Against a rival with an Erlang delay."""
+        holds, system = self._evaluate(literal), np.diag(self._exit_rates + phases * rival_rate)
+        np.subtract.at(system, (self._sources, self._targets), self._weights)
+        system[holds] = np.eye(self._count)[holds]
+        inverse, chances = np.linalg.inv(system), np.zeros(self._count)
+        for _ in range(phases):
+            chances = (inverse @ np.where(holds, 1.0, phases * rival_rate * chances)).clip(0, 1)
+        return chances
 
     def exit_rates(self, literal: Expr) -> tuple[float, float]:
         """The median among the valuations that satisfy the literal, and among the others."""

@@ -30,12 +30,11 @@ def guide_for(question: Question, search: Callable[[], LikeliestWays | None], jo
         importance = compositional_importance(question, None, job)
         return Guide(op.real(op.sub(importance, importance.high if importance.is_finite else _WORTH_OF_LASTING)))
     bounds = [bound for bound in reach.bounds if 0 < bound.upper < math.inf]
-    deadline = min(
-        (bound.upper for bound in bounds if bound.unit == "time" or question.model.kind.counts_steps), default=math.inf
-    )
-    algebra = Algebra(
-        question.model, op.not_(reach.stay) if reach.negated and not bounds else reach.goal, deadline, job
-    )
+    timed = [bound for bound in bounds if bound.unit == "time" or question.model.kind.counts_steps]
+    first = min(timed, key=lambda bound: bound.upper, default=None)
+    deadline, elapsed = (first.upper, reach.accumulator(first)) if first else (math.inf, op.ZERO)
+    target = op.not_(reach.stay) if reach.negated and not bounds else reach.goal
+    algebra = Algebra(question.model, target, deadline, elapsed, job)
     hints = [*algebra.gaps[:_MOST_GAPS], *(algebra.part_scores if len(algebra.part_scores) <= _MOST_PARTS else ())]
     if reach.negated and bounds:
         lasted = op.minimum(op.div(reach.accumulator(bounds[0]), bounds[0].upper), 1.0)
