@@ -2,6 +2,9 @@
 
 Usage: large.py SUITE [SEEDS] [FIRST_SEED] [CASE...], where SUITE is own, large, generated, auto or splitting. The last
 three run with --state-graph off, since some or all of their models are small enough to solve.
+
+With --shared in front, runs go side by side with one core each, which takes half as long. A seed gives the same answer
+on any number of cores, so only a run that is out of time is repeated, with all the cores to itself.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,9 +36,9 @@ class Outcome(NamedTuple):
     megabytes: float
 
 
-def outcome(case: Case, seed: int, state_graph: str) -> Outcome:
+def outcome(case: Case, seed: int, *flags: str) -> Outcome:
     words = [sys.executable, "-m", "bluemoon", "check", str(case.model), "-p", case.property, *case.flags, "--json"]
-    words += ["--state-graph", state_graph, "--time-limit", str(TIME_LIMIT), "--seed", str(seed)]
+    words += [*flags, "--time-limit", str(TIME_LIMIT), "--seed", str(seed)]
     started = time.perf_counter()
     with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
         (result,) = json.load(process.stdout)["results"]
@@ -58,18 +62,24 @@ def row(name: str, runs: list[Outcome]) -> list[str]:
         f"{min(ratios):.2f} to {max(ratios):.2f}" if done else "",
         f"{statistics.median(seconds):.1f}, {max(seconds):.1f}",
         f"{megabytes:.0f}",
-        goal(met and megabytes < 500),
+        goal(met and megabytes < 500 and max(seconds) < TIME_LIMIT),
     ]
 
 
-def main(suite: str, seeds: str = "50", first_seed: str = "1000", *names: str) -> None:
+def main(suite: str, seeds: str = "50", first_seed: str = "1000", *names: str, shared: bool = False) -> None:
     folder, pooled = tempfile.TemporaryDirectory(), []
     cases = written(Path(folder.name), names) if suite == "generated" else available(suite)
     cases = {name: case for name, case in cases.items() if name in names or not names}
-    state_graph = "auto" if suite in ("own", "large") else "off"
+    flags = "--state-graph", "auto" if suite in ("own", "large") else "off"
 
     def measured(name: str) -> list[str]:
-        runs = [outcome(cases[name], int(first_seed) + number, state_graph) for number in range(int(seeds))]
+        case, numbers = cases[name], range(int(first_seed), int(first_seed) + int(seeds))
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            firsts = list(pool.map(lambda seed: shared and outcome(case, seed, *flags, "--workers", "1"), numbers))
+        runs = [
+            first if first and first.converged and first.seconds < TIME_LIMIT else outcome(case, seed, *flags)
+            for seed, first in zip(numbers, firsts, strict=True)
+        ]
         pooled.extend(runs)
         return row(name, runs)
 
@@ -79,4 +89,4 @@ def main(suite: str, seeds: str = "50", first_seed: str = "1000", *names: str) -
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*(word for word in sys.argv[1:] if word != "--shared"), shared="--shared" in sys.argv)

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import binom
-from support import assert_holds, exact_probability, job, question
+from scipy.stats import binom, poisson
+from support import assert_holds, exact_probability, initial_state, job, question
 from test_twisted import ROUNDS
 
 from bluemoon.importance import gates
 from bluemoon.importance.algebra import Algebra
 from bluemoon.importance.rounds import round_counters
 from bluemoon.model import operators as op
+from bluemoon.model.evaluation import Evaluator
+from bluemoon.problems.model.guide import guide_for
 
 CHANCES = [0.01, 0.2, 0.03, 0.5, 0.004, 0.1]
 TREES = st.recursive(
@@ -63,6 +65,33 @@ def test_a_flag_is_scored_by_what_sets_it():
     asked = question(text + "module T t : bool; [] !t & g & c -> 1e6 : (t'=true); endmodule", "P=? [ F<=1 t ]")
     algebra = Algebra(asked.model, asked.reach.goal, 1.0, op.ZERO, job())
     assert math.exp(algebra._first_value(algebra.score)) == pytest.approx(2e-6, rel=0.25)
+
+
+def score_at(asked, **values):
+    guide = guide_for(asked, lambda: None, job())
+    state = initial_state(asked.model) | dict.fromkeys(map(asked.reach.accumulator, asked.reach.bounds), 0.0)
+    return Evaluator({each: values.get(each.name, value) for each, value in state.items()})(guide.score)
+
+
+def test_a_long_way_loses_more_than_a_short_one_as_time_passes():
+    text = "ctmc module K k : [0..6]; [] k<6 -> 0.1 : (k'=k+1); endmodule "
+    asked = question(text + "module B b : bool; [] !b -> 1e-3 : (b'=true); endmodule", "P=? [ F<=1 k=6 & b ]")
+    time = asked.reach.accumulator(asked.reach.bounds[0]).name
+    for k in (0, 4):
+        lost = score_at(asked, k=k) - score_at(asked, k=k, **{time: 0.5})
+        assert lost == pytest.approx(math.log(2) + poisson.logsf(5 - k, 0.1) - poisson.logsf(5 - k, 0.05), rel=0.03)
+
+
+WATCHDOG = """sta module J done : [0..3]; x : clock; d : double init exponential(1);
+  [] done<3 & x>=d -> (done'=done+1)&(x'=0)&(d'=exponential(1)); endmodule
+module W late : bool; all : clock; [] !late & done<3 & all>=30 -> (late'=true); endmodule"""
+
+
+def test_a_running_wait_is_progress(write):
+    asked = question(WATCHDOG, "P=? [ F late ]")
+    assert score_at(asked) < score_at(asked, all=10.0) < score_at(asked, all=29.0) < score_at(asked, late=True)
+    assert score_at(asked, all=29.0, done=3) <= score_at(asked)
+    assert_holds(write(WATCHDOG), "P=? [ F late ]", poisson.cdf(2, 30), 0.25, method="twisted", state_graph="off")
 
 
 @pytest.mark.parametrize(

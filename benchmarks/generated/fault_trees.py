@@ -89,4 +89,18 @@ def ordered() -> Made:
     return text, f"P=? [ F<=50 {failed}>=5 ]", at_least(5, chances)
 
 
-MAKERS = lives, layered, mesh, ordered
+def divisions() -> Made:
+    """All of four divisions are lost. Each can be in four ways, from a single rare event to a long count."""
+    text, lost, chances = "ctmc\n", [], []
+    for d in range(4):
+        ways = {"a": [3e-2] * 3, "b": [2e-5 * (1 + d)], "c": [0.2] * 4 + [1e-6]}
+        text += "".join(event(f"{x}{d}_{n}", rate) for x, rates in ways.items() for n, rate in enumerate(rates))
+        text += f"module counter{d} k{d} : [0..9]; [] k{d}<9 -> 1.5 : (k{d}'=k{d}+1); endmodule\n"
+        cuts = ["&".join(f"{x}{d}_{n}" for n in range(len(rates))) for x, rates in ways.items()]
+        lost.append(f"({' | '.join(cuts)} | k{d}=9)")
+        all_fail = [np.prod(-np.expm1(-np.array(rates))) for rates in ways.values()]
+        chances.append(any_of([*all_fail, stats.poisson.sf(8, 1.5)]))
+    return text, f"P=? [ F<=1 {' & '.join(lost)} ]", math.prod(chances)
+
+
+MAKERS = lives, layered, mesh, ordered, divisions

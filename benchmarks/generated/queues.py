@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import functools
 
-from generated.solving import Made, any_of, at_least, within
+import numpy as np
+from scipy import stats
+
+from generated.solving import Made, any_of, at_least, law_of_sum, within
 
 Steps = list[tuple[float, tuple[int, ...]]]
 
@@ -68,4 +71,23 @@ def centre() -> Made:
     return text, "P=? [ F<=12 orbit=30 ]", within((8, 8, 0, 0), moves, lambda a, b, busy, orbit: orbit == 30, 12)
 
 
-MAKERS = lines, relay, centre
+def overrun() -> Made:
+    """A job of eight stages outlasts its watchdog. The laws of the stages are convolved on a grid."""
+    stages = [
+        ("lognormal(0, 0.5)", stats.lognorm(0.5)),
+        ("exponential(1.2)", stats.expon(scale=1 / 1.2)),
+        ("weibull(0.8, 0.3)", stats.weibull_min(0.8, scale=0.3)),
+        ("uniform(1, 3)", stats.uniform(1, 2)),
+    ] * 2
+    text = f"sta\nmodule job stage : [0..8]; x : clock; d : double init {stages[0][0]};\n"
+    for n, (delay, _) in enumerate([*stages[1:], stages[0]]):
+        text += f"  [] stage={n} & x>=d -> (stage'={n + 1})&(x'=0)&(d'={delay});\n"
+    text += (
+        "endmodule\nmodule watchdog late : bool; all : clock; [] !late & stage<8 & all>=30 -> (late'=true); endmodule"
+    )
+    edges = (np.arange(16_001) - 0.5) * 0.005
+    total = law_of_sum((1, -np.diff(law.sf(edges))) for _, law in stages)
+    return text, "P=? [ F late ]", total[6001:].sum() + total[6000] / 2
+
+
+MAKERS = lines, relay, centre, overrun

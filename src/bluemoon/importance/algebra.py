@@ -30,6 +30,7 @@ _MOST_DEPTH = 100  # of alternating operators: well within Python's limit on rec
 _MOST_WAYS, _MOST_PRECURSORS = 16, 6  # that each get paths of their own. If there are more, neighbours share.
 _LIKELY, _RARE = 0.01, 1e-4  # a precursor that is not so rare is met without help
 _MOST_TABLED_GAP = 12
+_MOST_READ = 32  # variables in a leaf that gives gains: it is worked out again for each step that writes one of them
 _LEAST_LEFT = 0.02  # of the time, so that the score of a late state stays within reason
 _WIDE_GAP = 30.0  # the most that a gap of unknown difficulty counts for, as a logarithm
 
@@ -61,7 +62,7 @@ class Algebra:
         self._chance = self._gates.chance(top, self._first_value)
         self.score, self.gaps, self.parts = _log(self._chance), list(dict.fromkeys(self._gaps)), len(self._leaves)
         self.part_scores = [_log(each.chance) for each in top.inputs if top.count in (1, len(top.inputs))]
-        self.gain, self.ways = Gains(self._chance, self._leaves), _scores(_widest_choice(top), _MOST_WAYS)
+        self.gain, self.ways = Gains(self._chance, self._leaves | self._rough), _scores(_widest_choice(top), _MOST_WAYS)
 
     def precursors(self) -> tuple[list[Expr], Gains] | None:
         """Scores for the rare conditions that may open other ways to the target, and gains that aim at them too."""
@@ -71,7 +72,7 @@ class Algebra:
             return None
         shares = {self._chance: 1.0} | {each.chance: 1 / len(rare) for each in rare}
         terms = (op.mul(each, share / max(self._first_value(each), 1e-200)) for each, share in shares.items())
-        return _scores(rare, _MOST_PRECURSORS), Gains(op.total(terms), self._leaves)
+        return _scores(rare, _MOST_PRECURSORS), Gains(op.total(terms), self._leaves | self._rough)
 
     def _looked_through(self, target: Expr) -> list[Variable]:
         """The target's variables, with those that set off any flags among them."""
@@ -92,6 +93,7 @@ class Algebra:
     def _solve(self, target: Expr, haste: float) -> Gate:
         self._known: dict[Expr, Gate] = {}
         self._gaps, self._leaves, self._products_left, self._haste = list[Expr](), set[Expr](), _MOST_PRODUCTS, haste
+        self._rough = set[Expr]()  # the leaves that no component has solved
         self._gates = Gates(tries_diagrams=not self._gates.is_rough)
         return self._gate(target, 0)
 
@@ -127,7 +129,9 @@ class Algebra:
             component = self._components.closed_around(condition, MOST_SOLVED) if self._is_compound else None
         if component is None:
             rough = self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
-            return self._waits.anticipated(rough)
+            leaf = self._waits.anticipated(rough)
+            self._rough |= {leaf} if len(variables_in(leaf)) <= _MOST_READ else set()
+            return leaf
         self._rates.append(component.exit_rates(condition))
         undoing = self._rates[-1][0]
         rival_rate = self._haste * (max(undoing, 1 / self._deadline) or self._rival_rate)
