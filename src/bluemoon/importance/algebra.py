@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections import Counter
 
 from bluemoon.engine.native.program import quick_ln
 from bluemoon.importance.causes import Causes
@@ -15,7 +16,7 @@ from bluemoon.importance.component import MOST_SOLVED
 from bluemoon.importance.gains import Gains
 from bluemoon.importance.gates import Gate, Gates
 from bluemoon.importance.local import Components
-from bluemoon.importance.sums import Sum
+from bluemoon.importance.sums import Sum, chernoff
 from bluemoon.importance.timers import timer_rates
 from bluemoon.importance.waits import Waits
 from bluemoon.model import operators as op
@@ -25,6 +26,7 @@ from bluemoon.model.expression import Expr, Type, Variable, operands, postorder,
 from bluemoon.protocols import Job
 
 _MOST_CELLS, _CELLS_IN_ALL = 1 << 13, 1 << 14  # in one component and in all: about a tenth of a second to solve
+_CLOSED_IN_ALL = 1 << 16  # cells in the components that leave no cause out
 _MOST_PRODUCTS = 600  # in all convolutions: they then cost as much as a step of 100 commands
 _MOST_DEPTH = 100  # of alternating operators: well within Python's limit on recursion
 _MOST_WAYS, _MOST_PRECURSORS = 16, 6  # that each get paths of their own. If there are more, neighbours share.
@@ -48,6 +50,9 @@ class Algebra:
         self._is_compound = len(self._variables) > 1  # if not, one component could hold the whole model
         cells = min(_MOST_CELLS, max(_CELLS_IN_ALL // max(len(self._variables), 1) ** 2, 2))
         self._components = Components(model, cells, True, timer_rates(model, deadline) if model.clocks else {})
+        self._most_closed = min(max(_CLOSED_IN_ALL // max(len(self._variables), 1), 256), MOST_SOLVED)
+        self._sufficient = set(operands(target, "or") if deadline < math.inf else ())
+        self._unsolved = set(operands(target, "or"))
         # A first pass only collects the rates at which conditions are undone, and at which they come about.
         self._rates = list[tuple[float, float]]()
         self._deadline, self._rival_rate = max(deadline, 1e-300), 1.0
@@ -63,6 +68,11 @@ class Algebra:
         self.score, self.gaps, self.parts = _log(self._chance), list(dict.fromkeys(self._gaps)), len(self._leaves)
         self.part_scores = [_log(each.chance) for each in top.inputs if top.count in (1, len(top.inputs))]
         self.gain, self.ways = Gains(self._chance, self._leaves | self._rough), _scores(_widest_choice(top), _MOST_WAYS)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the target is any of several things, each solved with all its causes. No way to it is then hidden."""
+        return not self._unsolved
 
     def precursors(self) -> tuple[list[Expr], Gains] | None:
         """Scores for the rare conditions that may open other ways to the target, and gains that aim at them too."""
@@ -122,21 +132,27 @@ class Algebra:
 
     def _leaf(self, condition: Expr, compared: Sum | None) -> Expr:
         self._gaps += [compared.gap] if compared else []
-        if compared is None or abs(self._first_value(compared.gap)) <= _MOST_TABLED_GAP:
-            component = self._components.around(condition, alone=condition in self._triggers)
-        else:
-            # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
-            component = self._components.closed_around(condition, MOST_SOLVED) if self._is_compound else None
+        is_flag = condition in self._triggers
+        closed = (
+            self._components.closed_around(condition, self._most_closed) if self._is_compound and not is_flag else None
+        )
+        # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
+        is_near = compared is None or abs(self._first_value(compared.gap)) <= _MOST_TABLED_GAP
+        component = closed or (self._components.around(condition, alone=is_flag) if is_near else None)
         if component is None:
             rough = self._by_gap(compared, condition, 1.0) if compared else op.ite(condition, 1.0, 0.1)
             leaf = self._waits.anticipated(rough)
             self._rough |= {leaf} if len(variables_in(leaf)) <= _MOST_READ else set()
             return leaf
         self._rates.append(component.exit_rates(condition))
-        undoing = self._rates[-1][0]
+        # Only a condition that has to wait for others can be undone too early.
+        undoing = 0.0 if closed and condition in self._sufficient else self._rates[-1][0]
         rival_rate = self._haste * (max(undoing, 1 / self._deadline) or self._rival_rate)
-        chance = component.probability(condition, rival_rate, self._left if undoing < 1 / self._deadline else None)
+        chance = component.probability(
+            condition, rival_rate, self._left if undoing < 1 / self._deadline else None, bool(closed)
+        )
         self._leaves.add(leaf := self._waits.anticipated(chance))
+        self._unsolved -= {condition} if closed and closed.is_markov and self._deadline < math.inf else set()
         return leaf
 
     def _counted(self, compared: Sum, condition: Expr, depth: int) -> Gate | None:
@@ -152,6 +168,9 @@ class Algebra:
             if products <= max(min(self._products_left, _MOST_PRODUCTS // 4), 2 * len(rises)):
                 self._products_left -= products
                 return self._gates.at_least(count, parts)
+        if _have_stages(parts):
+            tail = chernoff(sizes, least, [(part.chance, self._first_value(part.chance)) for part in parts])
+            return self._gates.leaf(op.ite(condition, 1.0, op.minimum(op.mul(tail, 0.1), 0.9)))
         expected, size = sum(self._first_value(part.chance) for part in parts), statistics.mean(sizes)
         slope = max(math.log(max(least / size, 1.0) / max(expected, 1e-300)) - 1, 1.0) / size
         return self._gates.leaf(self._by_gap(compared, condition, slope))
@@ -161,6 +180,13 @@ class Algebra:
         slope = min(slope, _WIDE_GAP / first) if slope == 1.0 and first > 0 else min(slope, 300 / max(first, 1))
         falling = op.function("exp", op.mul(op.maximum(compared.gap, 0), -slope))
         return op.ite(condition, 1.0, op.mul(falling, 0.9))
+
+
+def _have_stages(parts: list[Gate]) -> bool:
+    """Whether most of them show progress of their own before they hold, which a count of them would not see."""
+    variables = [[each for each in variables_in(part.chance) if each.type is not Type.REAL] for part in parts]
+    uses = Counter(each for own in variables for each in own)
+    return statistics.median(math.prod(each.size for each in own if uses[each] == 1) for own in variables) > 2
 
 
 def _log(probability: Expr) -> Expr:

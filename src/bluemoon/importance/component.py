@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from bluemoon.model.expression import Expr, Table, Type, Variable, fold, variabl
 from bluemoon.protocols import Array
 
 _MOST_COMBINATIONS = 256  # of synchronised branches: each costs a pass over the component
-MOST_SOLVED = 256  # valuations up to which all ways are summed: a dense system of that size takes a millisecond
+MOST_SOLVED = 4096  # valuations up to which all ways are summed
+_MOST_DENSE = 256  # a dense system of that size takes a millisecond
 _FARTHEST = 300.0  # greater distances are scaled down to this, so that a few probabilities can be multiplied
 _PHASES = 32  # of the Erlang delay that stands in for a deadline
 _STEP_COST = 0.05  # so that certain progress counts too, as much as a step with a chance of 95%
@@ -31,7 +32,7 @@ class Component:
         self, model: Model, alternatives: Alternatives, variables: Sequence[Variable], rates: Mapping[Edge, float]
     ) -> None:
         """`rates` stand in for the delays of timed edges."""
-        self._rates, self._is_markov = rates, model.kind in (Kind.CTMC, Kind.DTMC)
+        self._rates, self.is_markov = rates, model.kind in (Kind.CTMC, Kind.DTMC)
         self._inside = set(variables)
         sizes = [int(variable.size) for variable in variables]
         self._count = math.prod(sizes)
@@ -42,6 +43,7 @@ class Component:
         }
         self._evaluate = ArrayEvaluator(grid, self._count)
         self._guesses = [op.substitution(values) for values in _guesses(model, self._inside)]
+        self._solutions: dict[tuple[Expr, float, int], Array] = {}
         self._possible: dict[Expr, tuple[Expr, Expr]] = {}
         edges = [edge for participants in alternatives.moves for edge in self._edges(participants)]
         empty = (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
@@ -58,7 +60,7 @@ class Component:
         """Moves to the literal; if `weighted`, each counts by the logarithm of how unlikely it is."""
         return self._tabled(self._distances(literal, 0.0 if weighted else None).astype(np.float32))
 
-    def probability(self, literal: Expr, rival_rate: float, left: Expr | None = None) -> Expr:
+    def probability(self, literal: Expr, rival_rate: float, left: Expr | None, is_closed: bool) -> Expr:
         """That of reaching the literal before something else happens at this rate; or of the likeliest way there.
 
         If the rival is a deadline, `left` is the share of the time that is still to come. The probability then falls as
@@ -66,7 +68,7 @@ class Component:
         """
         distances = self._distances(literal, rival_rate)
         chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
-        if not (self._is_markov and self._count <= MOST_SOLVED):
+        if not (self.is_markov and self._count <= (MOST_SOLVED if is_closed else _MOST_DENSE)):
             return self._tabled(chances)
         if left is not None:
             whole, half = (self._solved(literal, rival_rate * haste, _PHASES) for haste in (1, 2))
@@ -79,13 +81,26 @@ class Component:
 
     def _solved(self, literal: Expr, rival_rate: float, phases: int) -> Array:
         """Against a rival with an Erlang delay."""
-        holds, system = self._evaluate(literal), np.diag(self._exit_rates + phases * rival_rate)
-        np.subtract.at(system, (self._sources, self._targets), self._weights)
-        system[holds] = np.eye(self._count)[holds]
-        inverse, chances = np.linalg.inv(system), np.zeros(self._count)
-        for _ in range(phases):
-            chances = (inverse @ np.where(holds, 1.0, phases * rival_rate * chances)).clip(0, 1)
-        return chances
+        if (key := (literal, rival_rate, phases)) not in self._solutions:
+            holds, chances = self._evaluate(literal), np.zeros(self._count)
+            solve = self._solver(holds, phases * rival_rate)
+            for _ in range(phases):
+                chances = solve(np.where(holds, 1.0, phases * rival_rate * chances)).clip(0, 1)
+            self._solutions[key] = chances
+        return self._solutions[key]
+
+    def _solver(self, holds: Array, rival_rate: float) -> Callable[[Array], Array]:
+        diagonal, moving = np.where(holds, 1.0, self._exit_rates + rival_rate), ~holds[self._sources]
+        weights, places = self._weights[moving], (self._sources[moving], self._targets[moving])
+        if self._count <= _MOST_DENSE:
+            np.subtract.at(system := np.diag(diagonal), places, weights)
+            return np.linalg.inv(system).dot
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        # With pivots from the diagonal, tiny chances keep their digits.
+        system = sparse.diags_array(diagonal) - sparse.coo_array((weights, places), shape=(self._count,) * 2)
+        return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
 
     def exit_rates(self, literal: Expr) -> tuple[float, float]:
         """The median among the valuations that satisfy the literal, and among the others."""

@@ -30,9 +30,18 @@ def _relative_slopes(probability: Expr, leaves: set[Expr]) -> dict[Expr, Expr]:
     """The derivative of its logarithm by each leaf, from one backward pass through the sums and products."""
     slopes = {probability: op.div(1, op.maximum(probability, 1e-300))}
     for node in reversed(list(postorder([probability], leaves))):
-        if node in slopes and node.op in ("add", "sub", "mul"):
-            factors = {"add": (op.ONE, op.ONE), "sub": (op.ONE, op.constant(-1)), "mul": node.args[::-1]}[node.op]
-            for arg, factor in zip(node.args, factors, strict=True):
+        if node in slopes and (factors := _derivatives(node)):
+            for arg, factor in factors:
                 share = op.mul(slopes[node], factor)
                 slopes[arg] = op.add(slopes[arg], share) if arg in slopes else share
     return {node: slope for node, slope in slopes.items() if node in leaves}
+
+
+def _derivatives(node: Expr) -> list[tuple[Expr, Expr]]:
+    """By each argument that is a number."""
+    if node.op in ("ite", "min"):
+        *_, first, second = node.args
+        is_first = node.args[0] if node.op == "ite" else op.le(first, second)
+        return [(first, op.ite(is_first, 1.0, 0.0)), (second, op.ite(is_first, 0.0, 1.0))]
+    factors = {"add": (op.ONE, op.ONE), "sub": (op.ONE, op.constant(-1)), "mul": node.args[::-1]}
+    return list(zip(node.args, factors[node.op], strict=True)) if node.op in factors else []
