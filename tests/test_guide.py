@@ -15,7 +15,7 @@ from bluemoon.importance import gates
 from bluemoon.importance.algebra import Algebra
 from bluemoon.importance.rounds import round_counters
 from bluemoon.model import operators as op
-from bluemoon.model.evaluation import Evaluator
+from bluemoon.model.arrays import ArrayEvaluator
 from bluemoon.problems.model.guide import guide_for
 
 CHANCES = [0.01, 0.2, 0.03, 0.5, 0.004, 0.1]
@@ -69,8 +69,9 @@ def test_a_flag_is_scored_by_what_sets_it():
 
 def score_at(asked, **values):
     guide = guide_for(asked, lambda: None, job())
-    state = initial_state(asked.model) | dict.fromkeys(map(asked.reach.accumulator, asked.reach.bounds), 0.0)
-    return Evaluator({each: values.get(each.name, value) for each, value in state.items()})(guide.score)
+    state = initial_state(asked.model) | dict.fromkeys(asked.specification.accumulators.values(), 0.0)
+    columns = {each: np.array([values.get(each.name, value)]) for each, value in state.items()}
+    return float(ArrayEvaluator(columns, 1)(guide.score)[0])
 
 
 def test_a_long_way_loses_more_than_a_short_one_as_time_passes():
@@ -80,6 +81,43 @@ def test_a_long_way_loses_more_than_a_short_one_as_time_passes():
     for k in (0, 4):
         lost = score_at(asked, k=k) - score_at(asked, k=k, **{time: 0.5})
         assert lost == pytest.approx(math.log(2) + poisson.logsf(5 - k, 0.1) - poisson.logsf(5 - k, 0.05), rel=0.03)
+
+
+def line(n, room):
+    return f"""module L{n} a{n} : [0..12]; b{n} : [0..{room}]; [] a{n}<12 -> 1 : (a{n}'=a{n}+1);
+      [] a{n}>0 & b{n}<{room} -> 3 : (a{n}'=a{n}-1)&(b{n}'=b{n}+1); [] b{n}>0 -> 4 : (b{n}'=b{n}-1); endmodule\n"""
+
+
+def test_a_part_that_holds_all_its_causes_is_solved(write):
+    text, property = "ctmc " + line(0, 24) + line(1, 25), "P=? [ F<=50 b0=24 | b1=25 ]"
+    exact = sum(exact_probability("ctmc " + line(0, room), f"P=? [ F<=50 b0={room} ]") for room in (24, 25))
+    assert math.exp(score_at(question(text, property))) == pytest.approx(exact, rel=0.05, abs=0)
+    assert_holds(write(text), property, exact, 0.25, digits=4, state_graph="off")
+
+
+def test_one_part_alone_is_not_solved_since_that_would_be_the_state_graph():
+    text, property = "ctmc " + line(0, 24), "P=? [ F<=50 b0=24 ]"
+    assert score_at(question(text, property), a0=12) == score_at(question(text, property))
+
+
+def test_the_longest_of_several_queues_gains_most():
+    text = "ctmc module Q " + "".join(f"q{n} : [0..40]; " for n in range(3))
+    text += "".join(f"[] q{n}<40 & q{n - 1 & 1}+q2<70 -> 1 : (q{n}'=q{n}+1); " for n in range(3)) + "endmodule"
+    asked = question(text, "P=? [ F<=1 q0=30 | q1=30 | q2=30 ]")
+    gain, queues = guide_for(asked, lambda: None, job()).gain, list(asked.model.initial)
+    evaluate = ArrayEvaluator(dict(zip(queues, np.array([[12], [0], [0]]), strict=True)), 1)
+    assert [evaluate(gain({q: op.add(q, 1)}))[0] for q in queues] == pytest.approx([math.e, 1, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize("repair", [0, 2])
+def test_a_long_sum_sees_parts_that_are_nearly_down(repair):
+    text = "ctmc " + "".join(
+        f"module U{n} s{n} : [0..2]; [] s{n}<2 -> 0.02 : (s{n}'=s{n}+1); [] s{n}=2 -> {repair} : (s{n}'=0); endmodule "
+        for n in range(30)
+    )
+    asked = question(text, "P=? [ F<=5 " + "+".join(f"(s{n}=2 ? 1 : 0)" for n in range(30)) + ">=10 ]")
+    stages = [{}, *({f"s{n}": stage for n in range(count)} for stage, count in ((1, 8), (2, 8), (2, 9), (2, 10)))]
+    assert (np.diff([score_at(asked, **each) for each in stages]) > 0.1).all()
 
 
 WATCHDOG = """sta module J done : [0..3]; x : clock; d : double init exponential(1);

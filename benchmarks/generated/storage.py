@@ -70,4 +70,20 @@ def scrubbed() -> Made:
     return text, f"P=? [ F<=20000 {count(f'd{n}+e{n}>=3' for n in range(10))}>=2 ]", at_least(2, chances)
 
 
-MAKERS = mirrors, cooled, scrubbed
+def worn() -> Made:
+    """60 units wear out in three stages, are serviced on the way, and are soon replaced. Ten are down at once."""
+    text = "ctmc\n"
+    for n in range(60):
+        text += f"""module u{n} s{n} : [0..3]; [] s{n}<3 -> 0.04 : (s{n}'=s{n}+1);
+          [] s{n}>0 -> (s{n}=3 ? 0.8 : 0.1) : (s{n}'=0); endmodule\n"""
+
+    def moves(a: int, b: int, c: int) -> list[tuple[float, tuple[int, ...]]]:
+        wear = [(60 - a - b - c, (a + 1, b, c)), (a, (a - 1, b + 1, c)), (b, (a, b - 1, c + 1))]
+        care = [(0.1 * a, (a - 1, b, c)), (0.1 * b, (a, b - 1, c)), (0.8 * c, (a, b, c - 1))]
+        return [(0.04 * units, state) for units, state in wear] + care
+
+    down = count(f"s{n}=3" for n in range(60))
+    return text, f"P=? [ F<=50 {down}>=10 ]", within((0, 0, 0), moves, lambda a, b, c: c >= 10, 50)
+
+
+MAKERS = mirrors, cooled, scrubbed, worn

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections import Counter
 
 from bluemoon.engine.native.program import quick_ln
 from bluemoon.importance.causes import Causes
-from bluemoon.importance.component import MOST_SOLVED
+from bluemoon.importance.component import MOST_SOLVED, Component
 from bluemoon.importance.gains import Gains
 from bluemoon.importance.gates import Gate, Gates
 from bluemoon.importance.local import Components
-from bluemoon.importance.sums import Sum, chernoff
+from bluemoon.importance.sums import Sum
+from bluemoon.importance.tails import Tail, have_stages
 from bluemoon.importance.timers import timer_rates
 from bluemoon.importance.waits import Waits
 from bluemoon.model import operators as op
@@ -45,14 +45,13 @@ class Algebra:
         self._at_start = op.substitution(dict.fromkeys(variables_in(elapsed), op.ZERO) | dict(model.initial))
         self._left = op.maximum(op.sub(1.0, op.div(elapsed, max(deadline, 1e-300))), _LEAST_LEFT)
         self._gates, self._waits = Gates(), Waits(model)
+        self._component_of: dict[Expr, Component] = {}
         self._triggers: dict[Expr, Expr] = {}
         self._variables = self._looked_through(target)
-        self._is_compound = len(self._variables) > 1  # if not, one component could hold the whole model
         cells = min(_MOST_CELLS, max(_CELLS_IN_ALL // max(len(self._variables), 1) ** 2, 2))
         self._components = Components(model, cells, True, timer_rates(model, deadline) if model.clocks else {})
         self._most_closed = min(max(_CLOSED_IN_ALL // max(len(self._variables), 1), 256), MOST_SOLVED)
-        self._sufficient = set(operands(target, "or") if deadline < math.inf else ())
-        self._unsolved = set(operands(target, "or"))
+        self._sufficient, self._closed = set(operands(target, "or") if deadline < math.inf else ()), set[Expr]()
         # A first pass only collects the rates at which conditions are undone, and at which they come about.
         self._rates = list[tuple[float, float]]()
         self._deadline, self._rival_rate = max(deadline, 1e-300), 1.0
@@ -71,12 +70,12 @@ class Algebra:
 
     @property
     def is_solved(self) -> bool:
-        """Whether the target is any of several things, each solved with all its causes. No way to it is then hidden."""
-        return not self._unsolved
+        """Whether the target is any of several things, each of which has a component with all its causes."""
+        return bool(self._sufficient) and self._sufficient <= self._closed
 
     def precursors(self) -> tuple[list[Expr], Gains] | None:
         """Scores for the rare conditions that may open other ways to the target, and gains that aim at them too."""
-        self._haste, self._is_compound = 1.0, True
+        self._haste = 1.0
         chances = [self._gate(each, 1) for each in self._causes.precursors(self._variables)]
         if not (rare := [each for each in chances if self._first_value(each.chance) < _RARE]):
             return None
@@ -103,7 +102,7 @@ class Algebra:
     def _solve(self, target: Expr, haste: float) -> Gate:
         self._known: dict[Expr, Gate] = {}
         self._gaps, self._leaves, self._products_left, self._haste = list[Expr](), set[Expr](), _MOST_PRODUCTS, haste
-        self._rough = set[Expr]()  # the leaves that no component has solved
+        self._rough = set[Expr]()  # further leaves, which give gains but do not depend on the haste
         self._gates = Gates(tries_diagrams=not self._gates.is_rough)
         return self._gate(target, 0)
 
@@ -133,9 +132,7 @@ class Algebra:
     def _leaf(self, condition: Expr, compared: Sum | None) -> Expr:
         self._gaps += [compared.gap] if compared else []
         is_flag = condition in self._triggers
-        closed = (
-            self._components.closed_around(condition, self._most_closed) if self._is_compound and not is_flag else None
-        )
+        closed = None if is_flag else self._components.closed_around(condition, self._most_closed, self._variables)
         # Far from the target, a component that leaves causes out misleads more than a plain count of the gap.
         is_near = compared is None or abs(self._first_value(compared.gap)) <= _MOST_TABLED_GAP
         component = closed or (self._components.around(condition, alone=is_flag) if is_near else None)
@@ -144,15 +141,15 @@ class Algebra:
             leaf = self._waits.anticipated(rough)
             self._rough |= {leaf} if len(variables_in(leaf)) <= _MOST_READ else set()
             return leaf
+        self._component_of[condition] = component
         self._rates.append(component.exit_rates(condition))
         # Only a condition that has to wait for others can be undone too early.
         undoing = 0.0 if closed and condition in self._sufficient else self._rates[-1][0]
         rival_rate = self._haste * (max(undoing, 1 / self._deadline) or self._rival_rate)
-        chance = component.probability(
-            condition, rival_rate, self._left if undoing < 1 / self._deadline else None, bool(closed)
-        )
+        left = self._left if undoing < 1 / self._deadline else None
+        chance = component.probability(condition, rival_rate, left, is_closed=closed is not None)
         self._leaves.add(leaf := self._waits.anticipated(chance))
-        self._unsolved -= {condition} if closed and closed.is_markov and self._deadline < math.inf else set()
+        self._closed |= {condition} if closed else set()
         return leaf
 
     def _counted(self, compared: Sum, condition: Expr, depth: int) -> Gate | None:
@@ -168,25 +165,30 @@ class Algebra:
             if products <= max(min(self._products_left, _MOST_PRODUCTS // 4), 2 * len(rises)):
                 self._products_left -= products
                 return self._gates.at_least(count, parts)
-        if _have_stages(parts):
-            tail = chernoff(sizes, least, [(part.chance, self._first_value(part.chance)) for part in parts])
-            return self._gates.leaf(op.ite(condition, 1.0, op.minimum(op.mul(tail, 0.1), 0.9)))
         expected, size = sum(self._first_value(part.chance) for part in parts), statistics.mean(sizes)
+        if have_stages([part.chance for part in parts]):
+            # Near the target the bound exceeds one. The gap then still tells better states from worse.
+            tail = op.minimum(op.mul(self._tail(rises, least), 0.1), self._by_gap(compared, condition, 0.5 / size))
+            return self._gates.leaf(op.ite(condition, 1.0, tail))
         slope = max(math.log(max(least / size, 1.0) / max(expected, 1e-300)) - 1, 1.0) / size
         return self._gates.leaf(self._by_gap(compared, condition, slope))
+
+    def _tail(self, rises: list[tuple[Expr, float]], least: float) -> Expr:
+        tail = Tail([size for _, size in rises], least, self._first_value)
+        parts = [(rise, self._component_of[rise]) for rise, _ in rises if rise in self._component_of]
+        is_solved = len(parts) == len(rises) and parts[0][1].is_markov
+        repair_rate = statistics.median(component.exit_rates(rise)[0] for rise, component in parts) if is_solved else 0
+        if repair_rate <= 1 / self._deadline:
+            return tail.lasting([self._known[rise].chance for rise, _ in rises])
+        chance = tail.at_once(parts, repair_rate, self._deadline, self._left)
+        self._rough |= tail.leaves
+        return chance
 
     def _by_gap(self, compared: Sum, condition: Expr, slope: float) -> Expr:
         first = abs(self._first_value(compared.gap))
         slope = min(slope, _WIDE_GAP / first) if slope == 1.0 and first > 0 else min(slope, 300 / max(first, 1))
         falling = op.function("exp", op.mul(op.maximum(compared.gap, 0), -slope))
         return op.ite(condition, 1.0, op.mul(falling, 0.9))
-
-
-def _have_stages(parts: list[Gate]) -> bool:
-    """Whether most of them show progress of their own before they hold, which a count of them would not see."""
-    variables = [[each for each in variables_in(part.chance) if each.type is not Type.REAL] for part in parts]
-    uses = Counter(each for own in variables for each in own)
-    return statistics.median(math.prod(each.size for each in own if uses[each] == 1) for own in variables) > 2
 
 
 def _log(probability: Expr) -> Expr:

@@ -72,12 +72,21 @@ class Component:
             return self._tabled(chances)
         if left is not None:
             whole, half = (self._solved(literal, rival_rate * haste, _PHASES) for haste in (1, 2))
-            if half.min() > math.exp(-_FARTHEST):
+            if (least := half[whole > 0].min(initial=1)) > math.exp(-_FARTHEST):
+                whole, half = (np.where(whole > 0, each, 0.1 * least) for each in (whole, half))  # for dead ends
                 if self._count == 2:
                     return op.ite(literal, 1.0, op.mul(left, float(whole.min())))
                 powers = self._tabled(np.log2(whole / half))
                 return op.mul(self._tabled(whole), op.function("exp", op.mul(powers, quick_ln(left))))
         return self._tabled(np.fmax(chances, self._solved(literal, rival_rate, 1)) if self._count > 2 else chances)
+
+    def occupancy(self, literal: Expr, time: float) -> Expr:
+        """The chance that the literal holds after about this time, whether or not it has held before."""
+        chances, rate = self._evaluate(literal).astype(float), _PHASES / time
+        solve = self._solver(np.zeros(self._count, bool), rate)
+        for _ in range(_PHASES):
+            chances = solve(rate * chances).clip(0, 1)
+        return self._tabled(chances)
 
     def _solved(self, literal: Expr, rival_rate: float, phases: int) -> Array:
         """Against a rival with an Erlang delay."""
@@ -90,15 +99,15 @@ class Component:
         return self._solutions[key]
 
     def _solver(self, holds: Array, rival_rate: float) -> Callable[[Array], Array]:
+        """All its pivots come from the diagonal, so that tiny chances keep their digits."""
         diagonal, moving = np.where(holds, 1.0, self._exit_rates + rival_rate), ~holds[self._sources]
         weights, places = self._weights[moving], (self._sources[moving], self._targets[moving])
         if self._count <= _MOST_DENSE:
             np.subtract.at(system := np.diag(diagonal), places, weights)
-            return np.linalg.inv(system).dot
+            return np.linalg.inv(system.T).T.dot
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        # With pivots from the diagonal, tiny chances keep their digits.
         system = sparse.diags_array(diagonal) - sparse.coo_array((weights, places), shape=(self._count,) * 2)
         return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
 

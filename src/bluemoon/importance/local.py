@@ -47,14 +47,17 @@ class Components:
             return None
         return self._component(own if alone else self._grown(own))
 
-    def closed_around(self, literal: Expr, most_cells: int) -> Component | None:
-        """One with all that the literal depends on, so that what it shows is true of the model. None if too large."""
+    def closed_around(self, literal: Expr, most_cells: int, whole: Iterable[Variable]) -> Component | None:
+        """One with all that the literal depends on, so that what it shows is true of the model.
+
+        None if it is too large, or has all the variables of the `whole` target. That would be the state graph.
+        """
         chosen = variables_in(literal)
         for variable in chosen:
             chosen += [other for other in self._causes[variable] if other not in chosen]
             if variable in self._unusable or math.prod(each.size for each in chosen) > most_cells:
                 return None
-        return self._component(chosen) if chosen else None
+        return self._component(chosen) if chosen and not set(chosen).issuperset(whole) else None
 
     def _component(self, variables: list[Variable]) -> Component:
         if frozenset(variables) not in self._components:

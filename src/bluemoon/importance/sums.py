@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from bluemoon.model import operators as op
 from bluemoon.model.expression import Expr, Type, postorder
@@ -46,19 +43,6 @@ class Sum:
             least -= min(weight * top, weight * bottom)
             rises.append((is_high if weight * (top - bottom) > 0 else op.not_(is_high), abs(weight * (top - bottom))))
         return rises, least
-
-
-def chernoff(sizes: Sequence[float], least: float, chances: Sequence[tuple[Expr, float]]) -> Expr:
-    """A bound on the chance that independent rises of these sizes add up to the least.
-
-    Each chance comes with its value in the initial state, which sets the exponent. So the bound is a mere product.
-    """
-    exprs, firsts = zip(*chances, strict=True)
-    slopes = np.geomspace(1e-4, 1, 400) * 300 / max(least, *sizes)
-    bounds = np.log1p(np.clip(firsts, 0, 1) * np.expm1(np.outer(slopes, sizes))).sum(axis=1) - slopes * least
-    slope = float(slopes[bounds.argmin()])
-    factors = (op.add(1.0, op.mul(each, math.expm1(slope * size))) for each, size in zip(exprs, sizes, strict=True))
-    return op.product([op.real(math.exp(-slope * least)), *factors])
 
 
 def _linear(expr: Expr) -> tuple[dict[Expr, float], float]:

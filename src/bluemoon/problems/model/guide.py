@@ -39,7 +39,8 @@ def guide_for(question: Question, search: Callable[[], LikeliestWays | None], jo
     if reach.negated and bounds:
         lasted = op.minimum(op.div(reach.accumulator(bounds[0]), bounds[0].upper), 1.0)
         return Guide(op.mul(op.sub(lasted, 1), _WORTH_OF_LASTING), [algebra.score, *hints])
-    if algebra.is_solved:
+    is_plain = reach.stay is op.TRUE and [bound.lower for bound in reach.bounds] == [0] and not reach.skip
+    if algebra.is_solved and is_plain and question.model.kind is Kind.CTMC:  # the score then knows every way to fail
         return Guide(algebra.score, hints, algebra.gain)
     is_hidden = algebra.parts < _FEWEST_VISIBLE and not (algebra.gaps and question.model.kind is Kind.CTMC)
     guide = Guide(algebra.score, hints, algebra.gain, algebra.ways)
