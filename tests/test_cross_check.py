@@ -1,5 +1,6 @@
 """A cross-entropy run on a model without a state graph is held against a robust method."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -8,6 +9,7 @@ from support import EXAMPLES, FALSE_ALARM
 import bluemoon as bm
 from bluemoon.methods.cross_entropy.method import CrossEntropy
 from bluemoon.methods.twisted.method import Twisted
+from bluemoon.stats.tally import Floor
 
 EXACT = 5.602364e-6
 
@@ -50,7 +52,9 @@ def test_a_low_estimate_says_that_it_cannot_be_trusted(lossy):
 
 
 @pytest.mark.parametrize("lossy", [0.8], indirect=True)
-def test_a_loss_within_the_asked_error_is_inside_the_interval(lossy):
+def test_a_loss_that_the_check_cannot_prove_is_inside_the_interval(lossy, monkeypatch):
+    for module in ("run.cross_check", "methods.twisted.method"):
+        monkeypatch.setattr(f"bluemoon.{module}.Floor", lambda _, source: Floor(math.log(0.7 * EXACT), source))
     result = check(method="cross-entropy", confidence=1 - FALSE_ALARM, rel_error=0.3)
     assert (result.status, result.warnings) == ("converged", [])
     assert result.interval[0] < EXACT < result.interval[1]

@@ -69,6 +69,7 @@ def test_a_flag_is_scored_by_what_sets_it():
 
 def score_at(asked, **values):
     guide = guide_for(asked, lambda: None, job())
+    values["(begun)"] = True  # the first delays have been drawn
     state = initial_state(asked.model) | dict.fromkeys(asked.specification.accumulators.values(), 0.0)
     columns = {each: np.array([values.get(each.name, value)]) for each, value in state.items()}
     return float(ArrayEvaluator(columns, 1)(guide.score)[0])
