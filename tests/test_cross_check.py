@@ -51,8 +51,9 @@ def test_a_low_estimate_says_that_it_cannot_be_trusted(lossy):
     assert "cannot be trusted" in result.warnings[0] and result.interval[0] < EXACT < result.interval[1]
 
 
-@pytest.mark.parametrize("lossy", [0.8], indirect=True)
+@pytest.mark.parametrize("lossy", [0.84], indirect=True)
 def test_a_loss_that_the_check_cannot_prove_is_inside_the_interval(lossy, monkeypatch):
+    """The run's own interval is 0.72 to 0.98 of the truth. Up to the check's end, near 1.18, it is still within 30%."""
     for module in ("run.cross_check", "methods.twisted.method"):
         monkeypatch.setattr(f"bluemoon.{module}.Floor", lambda _, source: Floor(math.log(0.7 * EXACT), source))
     result = check(method="cross-entropy", confidence=1 - FALSE_ALARM, rel_error=0.3)
