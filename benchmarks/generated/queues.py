@@ -90,4 +90,18 @@ def overrun() -> Made:
     return text, "P=? [ F late ]", total[6001:].sum() + total[6000] / 2
 
 
-MAKERS = lines, relay, centre, overrun
+def buckets() -> Made:
+    """150 keys are hashed to 48 buckets of unequal reach, and one overflows. The counts are Poisson given their sum."""
+    shares = (reaches := 1 + np.arange(48) % 4 / 3) / reaches.sum()
+    branches = (f"{float(share)} : (b{n}'=min(b{n}+1, 24))&(keys'=keys+1)" for n, share in enumerate(shares))
+    text = "dtmc\nmodule table keys : [0..150];" + "".join(f" b{n} : [0..24];" for n in range(48))
+    text += f"\n  [] keys<150 -> {' + '.join(branches)}; endmodule"
+    fits, overflows, counts = np.eye(151)[0], np.zeros(151), np.arange(151)
+    for law in (stats.poisson.pmf(counts, 150 * share) for share in shares):
+        overflows = (np.convolve(overflows, law) + np.convolve(fits, law * (counts >= 24)))[:151]
+        fits = np.convolve(fits, law * (counts < 24))[:151]
+    full = " | ".join(f"b{n}=24" for n in range(48))
+    return text, f"P=? [ F {full} ]", overflows[150] / stats.poisson.pmf(150, 150)
+
+
+MAKERS = lines, relay, centre, overrun, buckets
