@@ -1,7 +1,7 @@
 """The chance that many parts, each with stages of its own, add up to a large sum.
 
-A count of the parts that are down would not see those that are nearly so. Chernoff's bound (1952) does, and with a fixed
-exponent it is a mere product over the parts.
+A count of the parts that are down would not see those that are nearly so. Chernoff's bound (1952) does, and with a
+fixed exponent it is a mere product over the parts.
 """
 
 from __future__ import annotations
