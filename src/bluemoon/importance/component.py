@@ -66,11 +66,8 @@ class Component:
         If the rival is a deadline, `left` is the share of the time that is still to come. The probability then falls as
         a power of that: a way of k steps needs them all in time.
         """
-        distances = self._distances(literal, rival_rate)
-        chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
-        if not (self.is_markov and self._count <= (MOST_SOLVED if is_closed else _MOST_DENSE)):
-            return self._tabled(chances)
-        if left is not None:
+        is_solvable = self.is_markov and self._count <= (MOST_SOLVED if is_closed else _MOST_DENSE)
+        if is_solvable and left is not None:
             whole, half = (self._solved(literal, rival_rate * haste, _PHASES) for haste in (1, 2))
             if (least := half[whole > 0].min(initial=1)) > math.exp(-_FARTHEST):
                 whole, half = (np.where(whole > 0, each, 0.1 * least) for each in (whole, half))  # for dead ends
@@ -78,7 +75,11 @@ class Component:
                     return op.ite(literal, 1.0, op.mul(left, float(whole.min())))
                 powers = self._tabled(np.log2(whole / half))
                 return op.mul(self._tabled(whole), op.function("exp", op.mul(powers, quick_ln(left))))
-        return self._tabled(np.fmax(chances, self._solved(literal, rival_rate, 1)) if self._count > 2 else chances)
+        distances = self._distances(literal, rival_rate)
+        chances = np.exp(-distances * min(_FARTHEST / max(distances.max(), 1), 1))
+        if is_solvable and self._count > 2:
+            chances = np.fmax(chances, self._solved(literal, rival_rate, 1))
+        return self._tabled(chances)
 
     def occupancy(self, literal: Expr, time: float) -> Expr:
         """The chance that the literal holds after about this time, whether or not it has held before."""

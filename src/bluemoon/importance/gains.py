@@ -27,7 +27,7 @@ class Gains:
 
 
 def _relative_slopes(probability: Expr, leaves: set[Expr]) -> dict[Expr, Expr]:
-    """The derivative of its logarithm by each leaf, from one backward pass through the sums and products."""
+    """The derivative of its logarithm by each leaf, from one backward pass through the expression."""
     slopes = {probability: op.div(1, op.maximum(probability, 1e-300))}
     for node in reversed(list(postorder([probability], leaves))):
         if node in slopes and (factors := _derivatives(node)):
