@@ -1,6 +1,7 @@
-"""Coverage on limit_states.py, and calls beside OpenTURNS. Usage: reliability.py [SEEDS [PEER_SEEDS]]
+"""Coverage on limit_states.py, and calls beside OpenTURNS. Usage: reliability.py [SEEDS [FEWER_SEEDS]]
 
-A method's own error bar can be too small, so calls are scaled by the error that is measured over the seeds.
+A method's own error bar can be too small, so calls are scaled by the error that is measured over the seeds. The
+hard problems and OpenTURNS get the fewer seeds.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 from common import goal, print_table
-from limit_states import PROBLEMS
+from limit_states import HARD, PROBLEMS
 
 import bluemoon as bm
 from bluemoon.results import FunctionResult
@@ -23,7 +24,7 @@ MOST_CALLS = {"four-branches": 5_000, "linear-100": 12_000}
 
 @functools.cache
 def ours(name: str, seeds: int) -> list[FunctionResult]:
-    limit_state, inputs, _ = PROBLEMS[name]
+    limit_state, inputs, _ = (PROBLEMS | HARD)[name]
     return [bm.failure_probability(limit_state, inputs, seed=seed) for seed in range(seeds)]
 
 
@@ -31,16 +32,16 @@ def covers(result: FunctionResult, exact: float) -> bool:
     return result.interval is not None and result.interval[0] <= exact <= result.interval[1]
 
 
-def coverage_rows(seeds: int) -> Iterator[list[str]]:
+def coverage_rows(problems: dict[str, Any], seeds: int) -> Iterator[list[str]]:
     shares = []
-    for name, (_, _, exact) in PROBLEMS.items():
+    for name, (_, _, exact) in problems.items():
         results = ours(name, seeds)
         share, calls = np.mean([covers(each, exact) for each in results]), [each.calls for each in results]
         shares += [share] if exact < 1 else []  # a certain event is always covered, and would flatter the pool
         ratio = np.mean(np.array([each.estimate for each in results])) / exact
         yield [name, f"{exact:.3g}", f"{ratio:.3f}", f"{share:.1%}", f"{np.median(calls):,.0f}", f"{max(calls):,}"]
     pooled = float(np.mean(shares))
-    yield ["pooled, without certain", "", "", f"{pooled:.1%} (93%: {goal(pooled >= 0.93)})", "", ""]
+    yield ["pooled, if not certain", "", "", f"{pooled:.1%} (93%: {goal(pooled >= 0.93)})", "", ""]
 
 
 def levelled(algorithm: Any, samples: int) -> float:
@@ -127,7 +128,9 @@ if __name__ == "__main__":
     peer_count = int(sys.argv[2]) if len(sys.argv) > 2 else count
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.Disable()
-    print_table(["Problem", "Exact", "Mean / exact", "Coverage", "Median calls", "Most calls"], coverage_rows(count))
+    for chosen, seeds in ((PROBLEMS, count), (HARD, peer_count)):
+        columns = ["Problem", "Exact", "Mean / exact", "Coverage", "Median calls", "Most calls"]
+        print_table(columns, coverage_rows(chosen, seeds))
     print_table(
         ["Problem", "Method", "Calls", "Mean / exact", "True error at 95%", "Calls to ±10%"],
         calls_rows(count, peer_count),

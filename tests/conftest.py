@@ -33,6 +33,24 @@ SLOW = (
     "test_long_run.py::test_bounds",
     "test_bounds.py::test_an_expected_reward",
     "here_and_there[long run]",
+    "test_problems_that_have_misled[first-passage]",
+    *(f"from_few_calls[{each}]" for each in ("rp8", "rp22", "rp53", "rp111")),
+    *(
+        f"test_far_quantiles[{each}]"
+        for each in (
+            *(
+                "argus",
+                "exponnorm",
+                "foldcauchy",
+                "foldnorm",
+                "gausshyper",
+                "genhyperbolic",
+                "geninvgauss",
+                "irwinhall",
+            ),
+            *("ksone", "kstwo", "norminvgauss", "recipinvgauss", "rel_breitwigner", "skewnorm"),
+        )
+    ),
 )
 
 

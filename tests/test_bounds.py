@@ -86,7 +86,7 @@ def test_the_standard_estimator_and_its_interval_by_repetition():
 
 
 def test_max_calls_holds_for_both_bounds_together():
-    bounds = bm.failure_bounds(lambda x: 15 - x, **SHIFTED, max_calls=3000, seed=1)
+    bounds = bm.failure_bounds(lambda x: 15 - x, **SHIFTED, max_calls=3000, method="cross-entropy", seed=1)
     assert bounds.calls <= 3000 and bounds.upper.status != "converged" and bounds.upper.interval[1] == 1
 
 

@@ -1,13 +1,18 @@
+import json
 import math
+import pickle
+import time
 
 import numpy as np
 import pytest
+from limit_states import HARD, union
 from scipy import stats
 from scipy.stats import norm
-from support import FALSE_ALARM, assert_mean, job
+from support import FALSE_ALARM, Z, assert_mean, job
 
 import bluemoon as bm
 from bluemoon.methods.subset import SubsetPilot, SubsetSampler
+from bluemoon.problems.function.steps import Steps, fitted_steps
 
 SURE = {"confidence": 1 - FALSE_ALARM, "rel_error": 0.15, "seed": 1, "time_limit": 100}
 PLANE = {"a": norm(), "b": norm()}
@@ -91,7 +96,7 @@ def test_calls_are_counted_and_limited_and_workers_change_nothing():
     assert alone.calls == sum(counts)
     assert bm.failure_probability(limit_state, PLANE, seed=1, workers=3).interval == alone.interval
     counts.clear()
-    short = bm.failure_probability(limit_state, PLANE, seed=1, max_calls=900)
+    short = bm.failure_probability(limit_state, PLANE, seed=1, max_calls=900, method="cross-entropy")
     assert short.calls == sum(counts) <= 900 and short.status != "converged"
     assert short.interval[0] <= norm.sf(5) <= short.interval[1] and "max_calls" in short.warnings[-1]
 
@@ -104,6 +109,63 @@ def test_certain_and_impossible_events_take_few_calls():
     assert (impossible.estimate, impossible.status) == (0, "not-observed") and impossible.calls < 20_000
 
 
+@pytest.mark.parametrize("name", HARD)
+def test_problems_that_have_misled(name):
+    limit_state, inputs, exact = HARD[name]
+    assert_holds(bm.failure_probability(limit_state, inputs, **SURE | {"rel_error": 0.3}), exact)
+
+
+TURNED = stats.ortho_group.rvs(6, random_state=2)
+# Independent ways to fail, each with its probability.
+SERIES = {
+    "two planes": [(lambda x: 4 - x[0], norm.sf(4)), (lambda x: 4.5 + x[1], norm.sf(4.5))],
+    "a layer and a plane": [
+        (lambda x: abs(x[0] - 3.4) - 0.03, norm.sf(3.37) - norm.sf(3.43)),
+        (lambda x: 5 - x[1], norm.sf(5)),
+    ],
+    "a corner and two planes": [
+        (lambda x: 1.5 - x[:4].min(axis=0), norm.sf(1.5) ** 4),
+        (lambda x: 4.6 - x[4], norm.sf(4.6)),
+        (lambda x: 4.4 - x[5], norm.sf(4.4)),
+    ],
+}
+
+
+@pytest.mark.parametrize("power", [-6, -2, 2, 6])
+@pytest.mark.parametrize("name", SERIES)
+def test_the_units_of_a_way_to_fail_do_not_matter(name, power):
+    def limit_state(**inputs):
+        turned = TURNED @ rows(inputs)
+        return np.min([10.0 ** (power * n) * margin(turned) for n, (margin, _) in enumerate(SERIES[name])], axis=0)
+
+    exact = union(*(chance for _, chance in SERIES[name]))
+    assert_holds(bm.failure_probability(limit_state, many(6), **SURE | {"rel_error": 0.3}), exact)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_named_margins_are_each_searched_and_get_their_share(vectorized):
+    """The layer is so thin that only its own slope leads to it."""
+    thin, wide = norm.sf(2.9998) - norm.sf(3.0002), norm.sf(4.7)
+
+    def margins(a, b):
+        return {"resonance": 1e5 * (abs(a - 3) - 2e-4), "overload": 1e-3 * (4.7 - b), "never": 1.0}
+
+    result = bm.failure_probability(margins, PLANE, vectorized=vectorized, **SURE)
+    assert_holds(result, union(thin, wide))
+    assert list(result.modes) == ["resonance", "overload", "never"] and result.modes["never"] == 0
+    # A share errs by less than the estimate does.
+    assert result.modes["resonance"] == pytest.approx(thin / (thin + wide), abs=SURE["rel_error"])
+    assert sum(result.modes.values()) == pytest.approx(1)
+
+
+def test_a_common_event_among_many_inputs_costs_no_more_than_plain_sampling():
+    def limit_state(**inputs):
+        return 3.6 - abs(rows(inputs)).max(axis=0)
+
+    auto, plain = (bm.failure_probability(limit_state, many(120), method=m, seed=1) for m in ("auto", "monte-carlo"))
+    assert auto.interval == plain.interval and auto.calls <= 1.2 * plain.calls
+
+
 def raising(a, b):
     if np.any(a > 3):
         raise OverflowError("the solver diverged")
@@ -111,12 +173,101 @@ def raising(a, b):
 
 
 @pytest.mark.parametrize(
-    ("function", "words"), [(raising, "diverged"), (lambda a, b: np.where(a > 3, np.nan, 5 - a), "NaN")]
+    ("function", "words"),
+    [
+        (raising, "diverged"),
+        (lambda a, b: np.where(a > 3, np.nan, 5 - a), "NaN"),
+        (lambda a, b: float(3 - a) ** 0.5 + 1, "NaN"),  # a complex number
+    ],
 )
-def test_a_failing_function_names_its_inputs(function, words):
+def test_points_without_a_number_are_named_where_they_matter_or_count_as_failures(function, words):
     with pytest.raises(bm.FunctionError, match=words) as caught:
         bm.failure_probability(function, PLANE, seed=1)
     assert caught.value.inputs["a"] > 3
+    assert_holds(result := bm.failure_probability(function, PLANE, on_error="fail", **SURE), norm.sf(3))
+    assert "count as failures." in result.warnings[-1]
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_points_without_a_number_far_out_go_into_the_upper_end(vectorized):
+    counts = []
+
+    def limit_state(a, b):
+        counts.append(np.size(a))
+        if np.any(b < -5.5):
+            raise ValueError("math domain error")
+        return 4 - a
+
+    result = bm.failure_probability(limit_state, PLANE, vectorized=vectorized, **SURE)
+    assert_holds(result, norm.sf(4))
+    assert result.calls == sum(counts) and "math domain error" in result.warnings[-1]
+    assert "5.5 deviations out" in result.warnings[-1] and "upper end" in result.warnings[-1]
+
+
+def test_a_function_that_never_works_is_reported_at_once():
+    counts = []
+    with pytest.raises(bm.FunctionError, match="ZeroDivisionError") as caught:
+        bm.failure_probability(lambda a, b: counts.append(1) or 1 / 0, PLANE, vectorized=False)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError) and len(counts) < 10
+
+
+@pytest.mark.parametrize("method", ["auto", "monte-carlo", "surrogate"])
+def test_what_an_engineer_reads_off_a_plane(method):
+    inputs = {"r": norm(10, 0.6), "k": 2, "s": norm(4, 0.4)}
+    result = bm.failure_probability(lambda r, k, s: r - k * s, inputs, method=method, seed=1)
+    (point,) = result.design_points
+    assert result.beta == pytest.approx(norm.isf(result.estimate))
+    assert (point["beta"], point["share"]) == pytest.approx((2, 1), abs=0.03)
+    assert point["inputs"] == pytest.approx({"r": 9.28, "k": 2, "s": 4.64}, abs=0.03)
+    assert result.importance == pytest.approx({"r": 0.36, "s": 0.64}, abs=0.02)
+    assert "reliability index: " in repr(result) and json.loads(json.dumps(result.to_dict()))["importance"]
+
+
+def test_each_region_has_its_design_point_and_a_chart():
+    result = bm.failure_probability(lambda a, b: {"high": 4 - a, "low": 4.2 + b}, PLANE, **SURE)
+    places = [list(point["inputs"].values()) for point in result.design_points]
+    assert np.allclose(places, [[4, 0], [0, -4.2]], atol=0.01)
+    share = norm.sf(4) / (norm.sf(4) + norm.sf(4.2))
+    assert result.design_points[0]["share"] == pytest.approx(share, abs=SURE["rel_error"])
+    titles = {axes.get_title(loc="left") for axes in result.plot().axes}
+    assert {"Ways to fail", "Importance of the inputs", "Design points"} <= titles
+
+
+def test_importance_is_that_of_the_inputs_themselves_under_correlation():
+    result = bm.failure_probability(lambda a, b: 4 - b, PLANE, correlation={("a", "b"): 0.8}, seed=1)
+    assert result.importance == pytest.approx({"a": 0, "b": 1}, abs=1e-3)
+    assert result.design_points[0]["inputs"] == pytest.approx({"a": 3.2, "b": 4}, abs=0.01)
+
+
+def test_a_result_that_was_pickled_without_design_points_still_prints():
+    result = bm.failure_probability(lambda a, b: 1 - a, PLANE, seed=1)
+    for name in ("beta", "design_points", "importance", "modes"):
+        del vars(result)[name]
+    opened = pickle.loads(pickle.dumps(result))
+    assert "calls" in repr(opened) and opened.to_dict()["design_points"] == [] and opened.beta is None
+
+
+def test_the_progress_line_counts_calls_and_is_cleared(capsys):
+    def slow(a, b):
+        time.sleep(0.05)
+        return 4 - a
+
+    bm.failure_probability(slow, PLANE, seed=1, time_limit=0.8, progress=True)
+    *_, shown, cleared, _ = capsys.readouterr().err.split("\r")
+    assert " calls" in shown and not cleared.strip()
+
+
+def test_steps_are_unbiased_in_any_basis():
+    """Their weights must average to one, whatever was fitted."""
+    rng = job().rng
+    points = abs(rng.standard_normal((300, 3))) * [1, 0.2, 1] + [0.5, -1, 0]
+    for axes in (None, stats.ortho_group.rvs(3, random_state=1)[:, :2]):
+        steps = fitted_steps(points, np.full(300, 1 / 300), 300, axes, {2: np.array([0.0, 1.0])})
+        steps = Steps.of(3, axes, steps.histograms, doubt=0.4)
+        drawn = steps.draw(200_000, rng)
+        norms = (drawn**2).sum(axis=1)
+        weights = np.exp(-norms / 2 - steps.log_density(drawn, norms))
+        assert len(steps.histograms) >= 2 and abs(weights.mean() - 1) <= Z * weights.std() / len(drawn) ** 0.5 < 0.05
 
 
 @pytest.mark.parametrize(
@@ -124,6 +275,11 @@ def test_a_failing_function_names_its_inputs(function, words):
     [
         (lambda a: a, PLANE, {}, "by name"),
         (lambda a: a, {"a": 3.0}, {}, "not a distribution"),
+        (lambda a: a, {"a": stats.gamma}, {}, "with its parameters"),
+        (lambda a, b: a, {"a": norm(), "b": 2}, {"correlation": {("a", "b"): 0.5}}, "'b' is a constant"),
+        (lambda a, b: {"x": a > b}, PLANE, {}, "Booleans for 'x'"),
+        (lambda a, b: {"x" if a > 0 else "y": 3 - a}, PLANE, {}, "same margins"),
+        (lambda a, b: a, PLANE, {"on_error": "skip"}, '"raise" or "fail"'),
         (lambda a: a, {"a": norm(0, -1)}, {}, "Check its parameters"),
         (lambda a, b: a > b, PLANE, {}, "Booleans"),
         (lambda a, b: a, PLANE, {"correlation": [[1, 2], [2, 1]]}, "positive definite"),

@@ -9,6 +9,7 @@ from bluemoon.api import (
     expectation_bounds,
     failure_bounds,
     failure_probability,
+    from_moments,
     network_risk,
     reach_probability,
 )
@@ -18,5 +19,5 @@ from bluemoon.results import Bounds, EventResult, FlowResult, FunctionResult, Re
 __all__ = [
     "BluemoonError", "Bounds", "EventResult", "FlowResult", "FunctionError", "FunctionResult", "InvalidInputError",
     "Result", "Results", "UnsupportedError", "check", "estimate_many", "expectation_bounds", "failure_bounds",
-    "failure_probability", "network_risk", "reach_probability",
+    "failure_probability", "from_moments", "network_risk", "reach_probability",
 ]  # fmt: skip

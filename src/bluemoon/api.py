@@ -78,18 +78,34 @@ def failure_probability(
     correlation: Any = None,
     vectorized: bool | None = None,
     max_calls: int | None = None,
+    on_error: str = "raise",
+    progress: bool | None = None,
     **options: Any,
 ) -> FunctionResult:
     """Estimate the probability that `limit_state` is zero or less. It takes one array for each input, by name.
 
-    `inputs` are SciPy distributions. `correlation` joins them by a Gaussian copula: a matrix in their order, or
-    numbers by pair of names. A function of single numbers is recognised, or declared with `vectorized=False`.
-    It is called from one thread unless `workers` is given, and at no more than `max_calls` points.
+    `inputs` are SciPy distributions, or numbers. `correlation` joins them by a Gaussian copula: a matrix in their
+    order, or numbers by pair of names. The function returns a margin, or a dictionary with one for each way to fail.
+    A function of single numbers is recognised, or declared with `vectorized=False`. It is called from one thread
+    unless `workers` is given, and at no more than `max_calls` points; if those are few, a surrogate guides them.
+    A NaN or an exception that is likely enough to matter is raised, or counts as failure with `on_error="fail"`.
+    `progress` shows a line on stderr, as it does by default in a terminal or a notebook.
     """
-    from bluemoon.problems.function.check import answer_limit_state
+    from bluemoon.problems.function.check import CallSettings, answer_limit_state
 
+    settings = CallSettings(vectorized=vectorized, max_calls=max_calls, on_error=on_error, progress=progress)
     checked = Options.of(**{"workers": 1} | options)
-    return _unless_interrupted(answer_limit_state(limit_state, inputs, correlation, vectorized, max_calls, checked))
+    return _unless_interrupted(answer_limit_state(limit_state, inputs, correlation, settings, checked))
+
+
+def from_moments(family: str, mean: float, deviation: float) -> Any:
+    """The frozen SciPy distribution with this mean and standard deviation.
+
+    `family` is "normal", "lognormal", "gumbel" (of largest values), "weibull", "gamma" or "uniform".
+    """
+    from bluemoon.problems.function import moments
+
+    return moments.from_moments(family, mean, deviation)
 
 
 def expectation_bounds(

@@ -53,6 +53,16 @@ class FlowData(EventData):
 @dataclass(frozen=True, kw_only=True, repr=False)
 class FunctionData(ResultData):
     calls: int  # points at which the function was evaluated, tuning included
+    beta: float | None = None  # the reliability index: the normal quantile that has the estimate above it
+    design_points: list[dict[str, Any]] = field(
+        default_factory=list
+    )  # each with its inputs, deviations, beta and share
+    importance: dict[str, float] = field(default_factory=dict)  # each random input's share
+    modes: dict[str, float] = field(default_factory=dict)  # each named margin's share of the failures
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Results that were pickled before these fields existed lack them."""
+        vars(self).update({"design_points": [], "importance": {}, "modes": {}} | state)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -42,7 +42,7 @@ class FlowResult(EventResult, FlowData):
 
 
 class FunctionResult(Result, FunctionData):
-    """The answer for a function, with the number of points at which it was called."""
+    """The answer for a function, with its calls, its reliability index, and where and why it fails."""
 
 
 class Bounds(_Plotted, BoundsData):

@@ -101,10 +101,11 @@ def _add_tuning(parser: argparse.ArgumentParser) -> None:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     # These import NumPy, which `bluemoon --help` does without.
+    from bluemoon.methods.problem import SurrogateProblem
     from bluemoon.methods.subset import LimitStateProblem
     from bluemoon.methods.table import METHODS
 
-    names = ["auto", *(method.name for method in METHODS if method.needs is not LimitStateProblem)]
+    names = ["auto", *(method.name for method in METHODS if method.needs not in (LimitStateProblem, SurrogateProblem))]
     add = parser.add_argument_group("precision and effort").add_argument
     add("--method", metavar="NAME", help=f"{', '.join(names)} (default: auto)")
     add("--objective", metavar="NAME", help=f"of a mixture: {', '.join(OBJECTIVES)} (default: soonest done)")

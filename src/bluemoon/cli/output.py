@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import shlex
-import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -14,11 +13,11 @@ from pathlib import Path
 from bluemoon import results
 from bluemoon.errors import InvalidInputError, Position
 from bluemoon.report import data, terminal
+from bluemoon.report.progress import StatusLine
 from bluemoon.result_data import results_in
 from bluemoon.results import Bounds, Result, Results
 
 INVALID, OUT_OF_TIME, INTERRUPTED = 2, 3, 130
-_QUIET_SECONDS = 0.3  # before the progress line appears, so that a quick run does not flicker
 
 
 def complain(message: object) -> None:
@@ -31,24 +30,20 @@ class Output:
         self._arguments = arguments
         self._as_json = arguments.json
         self._subject = ", ".join(file.name for file in inputs if file is not None)
-        self._line_shown = False
+        self._line = StatusLine()
         for file in filter(None, [arguments.csv, arguments.report]):
             _check_writable(file, inputs)
         _check_distinct(filter(None, [arguments.csv, arguments.report, arguments.checkpoint]))
 
     @property
     def wants_progress(self) -> bool:
-        return sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        return self._line.is_on
 
     def progress(self, so_far: Result, phase: str) -> None:
-        if so_far.seconds >= _QUIET_SECONDS:
-            figures = f"{terminal.figures(so_far)}  {so_far.runs:,} runs  " if so_far.runs else ""
-            line = terminal.printable(f"{so_far.seconds:5.1f} s  {phase}  {figures}{so_far.property}")
-            print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
-            self._line_shown = True
+        self._line.show(so_far, phase, f"{so_far.runs:,} runs" if so_far.runs else "")
 
     def add(self, answer: Result | Bounds) -> None:
-        self._clear()
+        self._line.clear()
         error = results_in(answer)[0].error
         if error is not None and all(error != earlier.error for earlier in results_in(self.results)):
             complain(error)
@@ -59,7 +54,7 @@ class Output:
         self.results.append(answer)
 
     def add_all(self, together: Results) -> None:
-        self._clear()
+        self._line.clear()
         if not self._as_json:
             print(together, flush=True)
         self.results += together
@@ -67,7 +62,7 @@ class Output:
 
     def finish(self) -> None:
         """Called however the run ends, so that answers already found are not lost."""
-        self._clear()
+        self._line.clear()
         if self._as_json and self.results:
             print(data.as_json(self.results), flush=True)
         if self._arguments.csv is not None and self.results:
@@ -89,11 +84,6 @@ class Output:
         end = words.index("--") if "--" in words else len(words)
         seed = ["--seed", str(results_in(self.results)[0].seed)] if self._arguments.seed is None else []
         return shlex.join(["bluemoon", *words[:end], *seed, *words[end:]])
-
-    def _clear(self) -> None:
-        if self._line_shown:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-            self._line_shown = False
 
 
 def _write(file: Path, text: str) -> None:

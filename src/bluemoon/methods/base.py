@@ -34,6 +34,7 @@ class Estimator(Generic[Merged]):
     floor: Floor = field(default_factory=Floor)  # a lower bound that tuning found
     log_guess: float = -math.inf  # the answer, as far as tuning saw it
     work: float = math.inf  # for a whole run, if tuning has measured that
+    least_efficiency: float = 0.0  # effective hits for each sample, below which tuning is plainly worth taking up again
 
 
 @dataclass(eq=False)

@@ -51,4 +51,9 @@ class MonteCarlo(Method[PlainProblem]):
             return Mean(self.precision, self.problem.outlook)
         if self.precision.threshold is not None:
             return ConfidenceSequence(self.precision)
-        return FixedHits(self.precision, pilot.cautious_minimum(), _A_MOMENT / self.context.work_per_sample)
+        tally = FixedHits(
+            self.precision, at_least := pilot.cautious_minimum(), _A_MOMENT / self.context.work_per_sample
+        )
+        if self.problem.keeps_pilot and not at_least:  # the pilot has then had no say in when the run stops
+            tally.restore(pilot.state())
+        return tally

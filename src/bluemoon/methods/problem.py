@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from bluemoon.protocols import Arms, Array, Family, Job, Plain, Process, TwistedProcess
+from bluemoon.protocols import Arms, Array, Family, Job, NormalFunction, Plain, Process, Samples, TwistedProcess
 from bluemoon.stats.estimate import Estimate, Precision
 from bluemoon.stats.outlook import Outlook
 from bluemoon.stats.tally import Floor
@@ -52,6 +52,7 @@ class PlainProblem(Problem, ABC):
 
     is_rare = False  # whether it is already known that plain samples would seldom be anything but zero
     pilot_size = 64  # the first batch of plain samples: twice the widest vector of a kernel
+    keeps_pilot = False  # whether a run of plain samples goes on from those of the pilot
 
     @abstractmethod
     def plain(self, job: Job) -> Plain: ...
@@ -71,6 +72,8 @@ class SplittingProblem(PlainProblem):
 class FamilyProblem(PlainProblem):
     """It can be sampled under other distributions than the true one. None says that no member finds the event."""
 
+    cheap_run = 0.0  # work units. It is set where the family starts from a search for all ways to fail.
+
     @abstractmethod
     def family(self, job: Job) -> Family[Any, Any, Any] | None: ...
 
@@ -84,6 +87,36 @@ class TwistedProblem(PlainProblem):
     @abstractmethod
     def suits_twisting(self) -> bool:
         """Whether that is more promising than the methods that are quicker to tune."""
+
+
+class SurrogateProblem(PlainProblem):
+    """A limit state of `size` standard normal numbers, whose calls are so costly that it pays to learn it."""
+
+    size: int
+    has_few_calls: bool  # whether too few are allowed for any other method
+
+    @abstractmethod
+    def calls_left(self) -> float: ...
+
+    @abstractmethod
+    def margins(self, points: Array, job: Job) -> Array:
+        """With a column for each way to fail, and NaN where the function gives no number."""
+
+    @abstractmethod
+    def evaluated(self) -> tuple[Array, Array]:
+        """All points so far, with their margins."""
+
+    @abstractmethod
+    def coordinates(self) -> Sequence[Callable[[Array], Array]]:
+        """Maps of the points, all to a spread of about one. The margins may be simplest in any of them."""
+
+    @abstractmethod
+    def design_point(self, hit: Array, job: Job) -> Array:
+        """Of the region of a failed point, by calls of the function."""
+
+    @abstractmethod
+    def scorer(self, stand_in: NormalFunction) -> Callable[[Array, Array, Job], Samples]:
+        """It calls the function at points with logarithms of weights. `stand_in` answers any other questions."""
 
 
 class EventsProblem(Problem, ABC):

@@ -12,6 +12,7 @@ from bluemoon.errors import UnsupportedError
 from bluemoon.methods.base import Estimator, Method
 from bluemoon.methods.problem import FamilyProblem
 from bluemoon.protocols import Array, Job, NormalFunction, Samples
+from bluemoon.stats.estimate import Estimate
 
 _CHAIN = 10  # steps, and so the factor between levels, as in Au and Beck (2001)
 _MOST_LEVELS = 300  # they reach 1e-300, the least that a double holds
@@ -23,9 +24,18 @@ class LimitStateProblem(FamilyProblem):
 
     function: NormalFunction
     effort: float  # below 1 where few calls are allowed
+    yields_to_plain: bool  # whether tuning is cut short where plain sampling would be cheaper
+
+    @abstractmethod
+    def search_work(self) -> float:
+        """What tuning and sampling would take, as far as the plain samples show."""
 
     @abstractmethod
     def calls_left(self) -> float: ...
+
+    @abstractmethod
+    def explain(self, found: Estimate, job: Job) -> None:
+        """The answer is known: finds what else its result should tell."""
 
     @abstractmethod
     def subset_pilot(self, job: Job) -> SubsetPilot | None:
@@ -56,6 +66,7 @@ class SubsetPilot:
     shares: list[float]  # by level, and then of the event
     points: Array
     seeds: int
+    fewest_distinct: float = math.inf  # among the seeds of any level
 
     @property
     def log_estimate(self) -> float:
@@ -63,17 +74,24 @@ class SubsetPilot:
 
     @property
     def log_floor(self) -> float:
-        """Four standard errors down, with chains taken to quadruple the variance."""
-        return self.log_estimate - 4 * math.sqrt(
-            4 * sum((1 - share) / share for share in self.shares) / len(self.points)
-        )
+        """Four standard errors down, with chains taken to quadruple the variance, or more if some never moved."""
+        variance = 4 * sum((1 - share) / share for share in self.shares) / len(self.points)
+        return self.log_estimate - 4 * math.sqrt(max(variance, 4 / self.fewest_distinct))
 
 
-def run_pilot(function: NormalFunction, points: Array, margins: Array, job: Job) -> SubsetPilot | None:
-    """From plain samples down to the event. None if the function gives no way there."""
-    count, step, levels, steps, shares = len(points), 0.7, list[float](), list[float](), list[float]()
-    while len(levels) < _MOST_LEVELS:
-        level, lower = max(float(np.sort(margins)[count // _CHAIN - 1]), 0.0), margins[margins < margins.max()]
+def run_pilot(
+    function: NormalFunction,
+    points: Array,
+    margins: Array,
+    job: Job,
+    log_least: float = -math.inf,
+    most_samples: float = math.inf,
+) -> SubsetPilot | None:
+    """From plain samples down to the event. None if the function gives no way there, or none that is likely enough."""
+    count, step, distinct = int(min(len(points), most_samples)), 0.7, math.inf
+    levels, steps, shares = list[float](), list[float](), list[float]()
+    while len(levels) < _MOST_LEVELS and np.log(shares).sum() > log_least:
+        level, lower = max(float(np.sort(margins)[len(margins) // _CHAIN - 1]), 0.0), margins[margins < margins.max()]
         if level > 0 and level == margins.max():  # a plateau holds most points
             if not len(lower):
                 return None
@@ -82,7 +100,7 @@ def run_pilot(function: NormalFunction, points: Array, margins: Array, job: Job)
             return None
         below = margins <= level
         seeds = job.rng.permutation(np.flatnonzero(below))
-        chains = [(points[seeds], margins[seeds])]
+        chains, distinct = [(points[seeds], margins[seeds])], min(distinct, len(set(points[seeds, 0])))
         for _ in range(-(-count // len(seeds)) - 1):
             *state, accepted = moved(function, *chains[-1], level, step, job)
             step = float(adapted(step, accepted.mean(), 0.6))
@@ -90,7 +108,7 @@ def run_pilot(function: NormalFunction, points: Array, margins: Array, job: Job)
         points, margins = (np.concatenate(parts)[:count] for parts in zip(*chains, strict=True))
         levels, steps, shares = [*levels, level], [*steps, step], [*shares, float(below.mean())]
         if level == 0:
-            return SubsetPilot(levels, steps, shares, points, len(seeds))
+            return SubsetPilot(levels, steps, shares, points, len(seeds), distinct)
     return None
 
 

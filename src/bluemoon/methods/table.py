@@ -15,6 +15,7 @@ from bluemoon.methods.splitting.fixed_effort import FixedEffort
 from bluemoon.methods.splitting.fixed_success import FixedSuccess
 from bluemoon.methods.splitting.restart import Restart
 from bluemoon.methods.subset import Subset
+from bluemoon.methods.surrogate.method import Surrogate
 from bluemoon.methods.twisted.method import Twisted
 from bluemoon.options import TUNING, Options
 
@@ -27,6 +28,7 @@ METHODS: Sequence[type[Method[Any]]] = (
     Twisted,
     Mixture,
     Subset,
+    Surrogate,
 )
 
 

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bluemoon.report.canvas import BLUE, GREY, ORANGE, Chart, label, log_axis, named_rows, short, whole_axis
+from bluemoon.report.canvas import BLUE, GREY, ORANGE, PALETTE, Chart, label, log_axis, named_rows, short, whole_axis
+from bluemoon.report.terminal import largest
 from bluemoon.report.timelines import path_charts
-from bluemoon.result_data import BoundsData, EventData, ResultData
+from bluemoon.result_data import BoundsData, EventData, FunctionData, ResultData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_COMMANDS = 10
+_MOST_BARS, _MOST_DESIGN_POINTS = 10, 4
 
 
 def charts_of(result: ResultData) -> list[Chart]:
@@ -35,7 +36,41 @@ def charts_of(result: ResultData) -> list[Chart]:
         charts.append(
             Chart("Likeliest causes", caption, partial(_bars, cuts, "share (%)"), True, 0.8 + 0.28 * len(cuts))
         )
+    charts += _function_charts(result) if isinstance(result, FunctionData) else []
     return charts + _command_charts((result.trace or {}).get("commands") or []) + path_charts(result.trace or {})
+
+
+def _function_charts(result: FunctionData) -> list[Chart]:
+    charts = []
+    for title, caption, shares in (
+        ("Ways to fail", "Each margin's share of the failures.", result.modes),
+        ("Importance of the inputs", "How much of the way to failure each input's scatter makes.", result.importance),
+    ):
+        if len(shares) > 1:
+            bars = [(name, 100 * shares[name]) for name in largest(shares, _MOST_BARS)]
+            charts.append(Chart(title, caption, partial(_bars, bars, "share (%)"), True, 0.8 + 0.28 * len(bars)))
+    if points := result.design_points[:_MOST_DESIGN_POINTS]:
+        furthest = {name: max(abs(each["deviations"][name]) for each in points) for name in points[0]["deviations"]}
+        names, caption = largest(furthest, _MOST_BARS), "The likeliest point of each failure region, with its values."
+        height = 1.0 + 0.22 * len(names) * max(len(points), 1.5)
+        charts.append(Chart("Design points", caption, partial(_design_points, points, names), True, height))
+    return charts
+
+
+def _design_points(points: Sequence[dict[str, Any]], names: Sequence[str], axes: Axes) -> None:
+    thickness = 0.75 / len(points)
+    for number, (point, colour) in enumerate(zip(points, PALETTE, strict=False)):
+        rows = np.arange(len(names)) + (number - (len(points) - 1) / 2) * thickness
+        legend = f"{100 * point['share']:.3g}% of failures"
+        drawn = axes.barh(rows, [point["deviations"][name] for name in names], thickness, color=colour, label=legend)
+        axes.bar_label(drawn, [f"{point['inputs'][name]:.4g}" for name in names], padding=3)
+    axes.axvline(0, color=GREY, lw=0.8)
+    axes.set_xlabel("normal deviations from the median")
+    axes.use_sticky_edges = False
+    axes.margins(x=0.12)
+    axes.grid(False, axis="y")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    named_rows(axes, names, 60)
 
 
 def _convergence_charts(result: ResultData) -> list[Chart]:
@@ -52,7 +87,7 @@ def _command_charts(commands: Sequence[dict[str, Any]]) -> list[Chart]:
         key, unit = "times", "mean count on a path to the event"
         caption = "How often each command is taken on the way to the event."
     bars = sorted(((each["command"], each[key]) for each in commands if each.get(key)), key=lambda bar: -abs(bar[1]))
-    bars = bars[:_MOST_COMMANDS]
+    bars = bars[:_MOST_BARS]
     draw = partial(_bars, bars, unit)
     return [Chart("Commands that matter most", caption, draw, True, 0.8 + 0.28 * len(bars))] if bars else []
 

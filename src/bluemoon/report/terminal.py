@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import replace
 
 from bluemoon.report.paths import describe_trace
 from bluemoon.result_data import BoundsData, FunctionData, ResultData
 
 WIDTH = 100
+_MOST_LISTED, _MOST_DESIGN_POINTS = 6, 4  # in a line, and lines
 UNFINISHED = {
     "out-of-time": "Stopped before the asked precision. A longer --time-limit would narrow the interval.",
     "not-observed": "The event was never seen. That does not make it impossible: the upper end is what can be said.",
@@ -33,9 +35,9 @@ def describe(result: ResultData) -> str:
             effort = f"{result.calls:,} calls, {result.seconds:.2f} s"
         lines.append(f"  {result.method}: {effort}, seed {result.seed}")
         if "choice" in result.diagnostics:
-            choice = f"chosen because {result.diagnostics['choice']}"
-            lines.append(textwrap.fill(choice, WIDTH, initial_indent="  ", subsequent_indent="    "))
+            lines.append(_wrapped(f"chosen because {result.diagnostics['choice']}"))
     lines += [f"  {text}"] if (text := unavailability(result)) else []
+    lines += [_wrapped(printable(text)) for text in findings(result)] if isinstance(result, FunctionData) else []
     notes = [UNFINISHED[result.status]] if is_unfinished(result) else []
     paths = map(printable, describe_trace(result.trace)) if result.trace else ()
     return "\n".join([*lines, *map(_note, [*notes, *result.warnings]), *paths])
@@ -51,6 +53,33 @@ def unavailability(result: ResultData) -> str | None:
         return None
     minutes = float(f"{facts['minutes_a_year']:.3g}")
     return f"as an unavailability: {facts['nines']:.1f} nines, or {minutes:,g} minutes a year"
+
+
+def findings(result: FunctionData) -> list[str]:
+    lines = [] if result.beta is None else [f"reliability index: {result.beta:.2f}"]
+    for title, shares in (("ways to fail", result.modes), ("importance", result.importance)):
+        if len(shares) > 1:
+            lines.append(
+                f"{title}: " + _listed([f"{name} {shares[name]:.0%}" for name in largest(shares)], len(shares))
+            )
+    for point in result.design_points[:_MOST_DESIGN_POINTS]:
+        values = [f"{name}={point['inputs'][name]:.4g}" for name in largest(point["deviations"])]
+        lines.append(f"design point for {point['share']:.0%}: {_listed(values, len(point['deviations']))}")
+    more = len(result.design_points) - _MOST_DESIGN_POINTS
+    return lines + [f"and {more} more design point(s)"] * (more > 0)
+
+
+def largest(amounts: Mapping[str, float], most: int = _MOST_LISTED) -> list[str]:
+    """The names of those that are furthest from zero."""
+    return sorted(amounts, key=lambda name: -abs(amounts[name]))[:most]
+
+
+def _listed(texts: list[str], of: int) -> str:
+    return ", ".join(texts + ["..."] * (of > len(texts)))
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent="    ")
 
 
 def describe_bounds(bounds: BoundsData) -> str:

@@ -27,7 +27,8 @@ _UNFINISHED = "The search was stopped early, so the bound may lie anywhere beyon
 class Bounding:
     """Half of the asked error is left for finding the optimum, and half for the estimate there."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, tick: Callable[[float], None] | None = None) -> None:
+        self._tick = tick
         self.precision, self._options = Precision(options.rel_error, options.confidence), options
         self.job, self._deadline = Job.seeded(options.seed, (0, 1)), time.monotonic() + options.time_limit
         self._is_finished = self._is_interrupted = False
@@ -39,7 +40,7 @@ class Bounding:
             self._is_finished = True
 
         started = time.perf_counter()
-        self._is_interrupted = supervise(finish, self.job.token, SEARCH_SHARE * self._options.time_limit)
+        self._is_interrupted = supervise(finish, self.job.token, SEARCH_SHARE * self._options.time_limit, self._tick)
         self._seconds = time.perf_counter() - started
         self.job.token = CancellationToken()  # so that the surface can still be read
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from bluemoon.methods.problem import EventsProblem, Problem
+from bluemoon.methods.problem import EventsProblem, Problem, SurrogateProblem
 from bluemoon.methods.subset import LimitStateProblem
 
 
@@ -36,10 +36,18 @@ class Budgets:
     run_samples: float = math.inf  # the limit in the first round, in multiples of the hits that the precision needs
     cross_check_samples: float = 0.5  # likewise, for a run that serves only to set a floor
     rounds_before_fallback: int = 3
+    share_of_plain: float = math.inf  # of what plain sampling would cost: after so much in vain, `auto` turns to that
+    plain_before_fallback: float = math.inf  # the probability above which plain sampling is the cheaper of the two
 
     @classmethod
     def of(cls, problem: Problem) -> Budgets:
         costly = cls(samples_are_cheap=False, last_tuning=math.inf, run_limit=math.inf)
+        if isinstance(problem, SurrogateProblem) and problem.has_few_calls:
+            return replace(costly, run_samples=4)
         if isinstance(problem, LimitStateProblem):  # a unit is 1,000 calls
-            return replace(costly, common=0.2, cheap_plain=4.0, first_tuning=20 * problem.effort**2, run_samples=40)
+            costly = (
+                replace(costly, share_of_plain=0.4, plain_before_fallback=2e-3) if problem.yields_to_plain else costly
+            )
+            first_tuning, cheap_plain = 20 * problem.effort**2, problem.search_work()
+            return replace(costly, common=0.2, cheap_plain=cheap_plain, first_tuning=first_tuning, run_samples=40)
         return replace(costly, first_tuning=2.0, run_samples=400) if isinstance(problem, EventsProblem) else cls()

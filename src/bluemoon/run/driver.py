@@ -23,6 +23,7 @@ from bluemoon.stats.tally import Merged, ScalarTally
 # Batches start small, so that a short run overshoots little, and grow eightfold, so that a long one has little
 # overhead. Checkpoints hold the number of a batch, so these two cannot change.
 _BATCHES_A_DOUBLING, _MOST_DOUBLINGS = 8, 3
+_SAMPLES_TO_JUDGE = range(24, 160)  # fewer say too little of a sampler, and more are too many to throw away
 _CONVERGENCE_GROWTH = 1.3  # of the samples between two points of the record: nine points for each power of ten
 
 
@@ -42,6 +43,7 @@ class Limit:
     samples: float = math.inf
     effective_hits: float = math.inf
     undecided: bool = True
+    least_efficiency: float = 0.0  # in effective hits for each sample. It applies early in a run.
 
 
 class Run(Generic[Merged]):
@@ -83,6 +85,9 @@ def drive(run: Run[Merged], batches: Generator[tuple[Merged, Job]], limit: Limit
             if limit.undecided and tally.is_blocked():
                 return Stop.UNDECIDED
             has_hits = limit.effective_hits < math.inf and tally.estimates()[0].effective_hits >= limit.effective_hits
+            is_wasteful = limit.least_efficiency and tally.count in _SAMPLES_TO_JUDGE
+            if is_wasteful and tally.estimates()[0].effective_hits < limit.least_efficiency * tally.count:
+                return Stop.LIMIT_REACHED
             if has_hits or progress.work >= limit.work or tally.count >= limit.samples:
                 return Stop.LIMIT_REACHED
 

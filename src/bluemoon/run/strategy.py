@@ -17,8 +17,9 @@ from typing import Any
 
 from bluemoon.methods.base import Context, Estimator, Method
 from bluemoon.methods.monte_carlo import MonteCarlo, SingleRuns
-from bluemoon.methods.problem import EventsProblem, PlainProblem, Problem
+from bluemoon.methods.problem import EventsProblem, PlainProblem, Problem, SurrogateProblem
 from bluemoon.methods.subset import LimitStateProblem
+from bluemoon.methods.surrogate.method import Surrogate
 from bluemoon.methods.table import methods_for, selected_method
 from bluemoon.options import Options
 from bluemoon.protocols import Job, KnownAnswer, UnsettledError, phase
@@ -44,7 +45,8 @@ class Strategy:
 
     def __init__(self, problem: Problem, options: Options, job: Job, stored: StoredRuns | None = None) -> None:
         self._problem, self._options, self._job, self._stored = problem, options, job, stored
-        self._asked, self._budgets = selected_method(options), Budgets.of(problem)
+        has_few_calls = isinstance(problem, SurrogateProblem) and problem.has_few_calls
+        self._asked, self._budgets = Surrogate if has_few_calls else selected_method(options), Budgets.of(problem)
         self._runs: list[Run[Any]] = []
         self._proved: Estimate | None = None
         self._trials: list[Estimate] = []
@@ -56,6 +58,8 @@ class Strategy:
             while self._attempt() is Stop.UNDECIDED:
                 if self._problem.outlook:  # its samples now measure something else
                     self._floor = Floor()
+            if isinstance(self._problem, LimitStateProblem):
+                self._problem.explain(self.estimates()[0], self._job)
         except UnsettledError as error:
             span, facts = self._problem.known(0), {"stationary": False}
             self._proved = replace(span, value=error.value, observed=True, warnings=(error.reason,), diagnostics=facts)
@@ -94,6 +98,7 @@ class Strategy:
         is_blocked = isinstance(problem, PlainProblem) and self._plain_pilot(problem, context) is Stop.UNDECIDED
         if is_blocked and problem.look_further(self._job):
             return Stop.UNDECIDED
+        self._budgets = Budgets.of(problem)  # they may depend on the pilot
         for estimator, limit in self._choices():
             run = self._started(estimator)
             if (stop := self._drive(run, limit)) is Stop.UNDECIDED and not problem.look_further(self._job):
@@ -120,7 +125,11 @@ class Strategy:
         if asked is None and isinstance(self._problem, PlainProblem):
             yield from self._shortcuts(methods, compares)
         fallback = fallbacks[0].tune(budgets.first_tuning) if fallbacks else None
+        if fallback and asked is None and budgets.share_of_plain < math.inf:
+            context.log_guess = max(context.log_guess, fallback.log_guess)
         for number in itertools.count():
+            if (spare := self._work_before_plain()) <= 0:
+                yield self._plain("tuning gained too little on plain sampling"), Limit()
             budget = min(budgets.first_tuning * budgets.growth**number, budgets.last_tuning)
             budget = budget if compares or methods[0].is_adaptive else budgets.last_tuning
             if isinstance(self._problem, EventsProblem):
@@ -129,7 +138,7 @@ class Strategy:
             tuned: list[Estimator[Any]] = []
             for each in sorted(due, key=lambda each: not each.is_robust):
                 with phase(f"tuning {each.name}"):
-                    estimator = each.tune(budget)
+                    estimator = each.tune(min(budget, spare / 2))
                 if estimator is None:
                     continue
                 tuned.append(estimator)
@@ -148,6 +157,8 @@ class Strategy:
             falls_back = (asked and fallbacks) or (is_way_out and number + 1 >= budgets.rounds_before_fallback)
             if falls_back or budget >= budgets.last_tuning or not (tuned or budgets.samples_are_cheap):
                 break
+        if fallback and asked is None and context.log_guess > math.log(min(budgets.plain_before_fallback, 1)):
+            yield self._plain("no proposal gained enough on plain sampling"), Limit()
         if fallback:
             yield fallback, Limit()
         elif asked and budgets.samples_are_cheap:
@@ -173,6 +184,14 @@ class Strategy:
         if not (has_rivals and self._problem.outlook):
             return Limit()
         return Limit(5 * self._plain_work(common=math.inf) + self._budgets.cheaper_than_pilots)
+
+    def _work_before_plain(self) -> float:
+        """What may still be spent on other methods."""
+        if self._asked or self._budgets.share_of_plain == math.inf or not self._problem.is_probability:
+            return math.inf
+        return (
+            self._budgets.share_of_plain * max(self._plain_work(math.inf), self._budgets.first_tuning) - self._job.work
+        )
 
     def _is_promising(self, estimator: Estimator[Any]) -> bool:
         return estimator.work < self._budgets.work_for_a_hit * self._problem.precisions[0].hits_needed
@@ -214,9 +233,10 @@ class Strategy:
         samples = budgets.run_samples * budgets.growth**number * math.sqrt(len(self._context.wanted))
         samples = budgets.cross_check_samples if estimator.doubt else samples
         promised = self._most_work(estimator, budget) if self._is_promising(estimator) else 0
-        return estimator, Limit(
-            max(budgets.run_limit * budget, promised), samples * self._problem.precisions[0].hits_needed
-        )
+        work, spare = max(budgets.run_limit * budget, promised), self._work_before_plain()
+        work = work if spare == math.inf else self._plain_work(math.inf) / 2
+        samples *= self._problem.precisions[0].hits_needed
+        return estimator, Limit(work, samples, least_efficiency=estimator.least_efficiency)
 
     @phase("trying monte-carlo")
     def _plain_pilot(self, problem: PlainProblem, context: Context) -> Stop:

@@ -39,7 +39,9 @@ class Threads:
                 pool.shutdown(cancel_futures=True)
 
 
-def workers_for(options: Options, token: CancellationToken, journal: str | None = None) -> Workers:
+def workers_for(
+    options: Options, token: CancellationToken, journal: str | None = None, by_row: bool = False
+) -> Workers:
     """With a `journal` of that name, what they map is kept in the checkpoint, if there is one."""
     workers: Workers = Threads(options.workers, token)
     if options.cluster is not None:
@@ -50,4 +52,4 @@ def workers_for(options: Options, token: CancellationToken, journal: str | None 
                 "a cluster needs Dask. Install bluemoon with its extra: bluemoon[cluster]."
             ) from None
         workers = Cluster(options.cluster, token)
-    return workers if journal is None or options.store is None else Journal(workers, options.store, journal)
+    return workers if journal is None or options.store is None else Journal(workers, options.store, journal, by_row)

@@ -12,6 +12,10 @@ from typing import Any
 # looks narrow. With it, benchmarks/intervals.py finds a coverage above the stated one.
 _NORMAL_SHARE = 0.75
 _LEAST_FOR_A_VERDICT = 0.002  # benchmarks/cross_entropy.py finds ways to fail of this size missed
+UNDECIDED = (
+    "were cut off undecided. They count as misses for the lower end and as hits for the upper. A time or step bound on "
+    "the property would decide them."
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,4 @@ class Estimate:
 def undecided_warning(share: float) -> tuple[str, ...]:
     if share == 0:
         return ()
-    return (
-        f"Paths of probability {share:.2g} were cut off undecided. They count as misses for the lower end and as "
-        "hits for the upper. A time or step bound on the property would decide them.",
-    )
+    return (f"Paths of probability {share:.2g} {UNDECIDED}",)

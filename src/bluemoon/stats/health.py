@@ -60,10 +60,12 @@ class Health:
         index = min(self.tail_index, _EXTENDED_TAIL)
         return self.largest_share * index / (1 - index)
 
-    def complaints(self, doubt: str | None = None, extends_tail: bool = False) -> list[str]:
+    def complaints(
+        self, doubt: str | None = None, extends_tail: bool = False, fewest: float = FEWEST_EFFECTIVE
+    ) -> list[str]:
         found, size = [], self.effective_sample_size
         heaviest = _HEAVY_TAIL if size >= _ENOUGH_FOR_DOUBT else _DOUBTFUL_TAIL
-        if self.effective_sample_size < FEWEST_EFFECTIVE:
+        if self.effective_sample_size < fewest:
             found.append(f"it rests on the equivalent of only {self.effective_sample_size:.0f} hit(s)")
         if self.largest_share > _LARGEST_SHARE:
             found.append(f"a single sample makes up {self.largest_share:.0%} of it")

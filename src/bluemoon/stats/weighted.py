@@ -14,7 +14,7 @@ import numpy as np
 from bluemoon.protocols import Array, Samples
 from bluemoon.stats.binomial import fixed_count_interval
 from bluemoon.stats.estimate import Estimate, Precision, undecided_warning
-from bluemoon.stats.health import Health, Largest
+from bluemoon.stats.health import FEWEST_EFFECTIVE, Health, Largest
 from bluemoon.stats.moments import Moments
 from bluemoon.stats.tally import ScalarTally
 
@@ -31,6 +31,7 @@ class PriorKnowledge:
     least_hit_share: float = 0.0
     least_half_width: float = 0.0  # relative; the samples' word is not taken for anything narrower
     fewest_samples: float = 0  # before which a run has not converged, however narrow its interval
+    fewest_effective: float = FEWEST_EFFECTIVE  # hits, before which its variance is not trusted
     # Whether heavy samples come from a part of the sampler that meets every way to fail. Their tail then says how much
     # is still unseen, and that is added to the upper end.
     extends_tail: bool = False
@@ -108,7 +109,7 @@ class WeightedMean(ScalarTally):
             return Estimate(0.0, 0.0, 1.0, "finite-sample", False, False, warnings, safe_interval=safe)
         health, low, high = self.health(), self._end(self._decided, -1), self._end(self._possible, 1)
         complaints, facts = (
-            health.complaints(self._doubt(), self._prior.extends_tail),
+            health.complaints(self._doubt(), self._prior.extends_tail, self._prior.fewest_effective),
             asdict(health) | self._variance_checks(),
         )
         facts["largest_shares"] = (self._largest.values[:_SHOWN] / self._decided.mean / self.count).tolist()

@@ -40,7 +40,10 @@ class Tuned:
 
 
 class ProposalLearner(Generic[Parameters, Statistics, Source]):
-    """Tuning can be taken up again with a larger budget."""
+    """Tuning can be taken up again with a larger budget.
+
+    Given a `cheap_run`, it stops as soon as a run would take less work than that, or about what tuning has taken.
+    """
 
     def __init__(
         self,
@@ -50,13 +53,15 @@ class ProposalLearner(Generic[Parameters, Statistics, Source]):
         start: str | None = None,
         smoothing: str = "prior",
         refine: bool = True,
+        cheap_run: float = 0.0,
     ) -> None:
+        self._cheap_run = cheap_run
         self._family, self._precision, self._job = family, precision, job
         self._start, self._smoothing, self._refine = start or family.default_start, smoothing, refine
         self._sampler = TuningSampler(family, job)
         self._pool = Pool(family, job)
         self.parameters = family.nominal()
-        self._starting_sources = self._iterations = self._hits = self._drawn = 0
+        self._starting_sources = self._iterations = self._hits = self._drawn = self._drawn_in_all = 0
         self._effort, self._spent = 1.0, 0.0
         self._settled = False
 
@@ -75,7 +80,7 @@ class ProposalLearner(Generic[Parameters, Statistics, Source]):
                 self._effort = min(2 * self._effort, _MOST_EFFORT)
                 self._draw()
                 self._improve(0.0)
-            while job.work < started + budget and self._improve(job.work - started):
+            while job.work < started + budget and not self._is_cheap() and self._improve(job.work - started):
                 pass
             return self._frozen()
         finally:
@@ -89,9 +94,15 @@ class ProposalLearner(Generic[Parameters, Statistics, Source]):
             self.parameters = self._family.fit(pool.statistics, pool.weights(), self.parameters, self._smoothing, job)
             self._draw()
             recent = [*recent[-2:], self.parameters]
-            self._settled = len(recent) == 3 and self._spread(recent) <= _SETTLED
+            self._settled = self._is_cheap() or (len(recent) == 3 and self._spread(recent) <= _SETTLED)
             if self._settled:
                 return
+
+    def _is_cheap(self) -> bool:
+        if not self._cheap_run:
+            return False
+        samples = self._moments()[1] * self._precision.hits_needed
+        return samples < max(self._cheap_run / self._sampler.work_per_sample, 1.5 * self._drawn_in_all)
 
     def _improve(self, spent: float) -> bool:
         """A large variance is worth lowering even where sampling is cheap, since it comes with heavy tails."""
@@ -118,6 +129,7 @@ class ProposalLearner(Generic[Parameters, Statistics, Source]):
         self._iterations += 1
         draw = self._sampler.draw(self.parameters, self._effort)
         self._hits, self._drawn = int(draw.hits.sum()), len(draw.hits)
+        self._drawn_in_all += self._drawn
         self._pool.add(self.parameters, draw, self._effort)
         self._pool.forget(self._starting_sources + 1, 5)
 

@@ -48,5 +48,5 @@ class CrossEntropy(Method[FamilyProblem]):
     @cached_property
     def _learner(self) -> ProposalLearner[Any, Any, Any] | None:
         options, family = self.context.options, self.problem.family(self.job)
-        rules = options.start, options.smoothing or "prior", options.division != "none"
+        rules = options.start, options.smoothing or "prior", options.division != "none", self.problem.cheap_run
         return ProposalLearner(family, self.precision, self.job, *rules) if family else None

@@ -5,115 +5,200 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from bluemoon.errors import FunctionError, InvalidInputError
 from bluemoon.problems.function.inputs import Inputs
 from bluemoon.protocols import Array, CancellationToken, Job, StoppedError, Workers
+from bluemoon.run.journal import Journal
 
 SECONDS_A_CALL = 1e-3  # work units: calls are taken to be all that costs
 _MOST_INPUTS_SHOWN = 12  # in a message: two or three lines
+_RETRIED_TOGETHER = 16  # points of an array that raised: few enough that one bad point costs few more calls
+
+
+def shown(point: Mapping[str, float], digits: int = 17) -> str:
+    pairs = [f"{name}={float(f'{value:.{digits}g}')!r}" for name, value in list(point.items())[:_MOST_INPUTS_SHOWN]]
+    return ", ".join(pairs + ["..."] * (len(point) > len(pairs)))
 
 
 @dataclass(frozen=True)
 class _Call:
+    """It gives a number for each point, or a record with a field for each margin. An exception gives NaN."""
+
     function: Callable[..., Any]
-    names: Sequence[str]
+    order: Sequence[str]  # of all inputs
+    constants: Mapping[str, float]
     vectorized: bool
 
     def __call__(self, points: Array) -> Array:
-        values = self._together(points) if self.vectorized else np.array([self._alone(point) for point in points])
+        try:
+            returned = self.raw(points)
+        except Exception:
+            return np.full(len(points), np.nan)
+        if not isinstance(returned, Mapping):
+            return self._numbers(returned, points, "")
+        if not returned or len({str(name) for name in returned} - {""}) < len(returned):
+            raise self.error("returned a dictionary without a name for each margin", points[0])
+        margins = np.zeros(len(points), [(str(name), float) for name in returned])
+        for name, value in returned.items():
+            if (numbers := self._numbers(value, points, f" for '{name}'")).dtype == bool:
+                raise self.error(
+                    f"returned Booleans for '{name}', not margins that are 0 or less on failure,", points[0]
+                )
+            margins[str(name)] = numbers
+        return margins
+
+    def raw(self, points: Array) -> Any:
+        columns = iter(np.array(points.T, order="C") if self.vectorized else points[0].tolist())
+        constants = {name: np.full(len(points), value) for name, value in self.constants.items()}
+        given = constants if self.vectorized else self.constants
+        with np.errstate(all="ignore"):  # a NaN is reported with its point, and only where it matters
+            return self.function(**{name: given[name] if name in given else next(columns) for name in self.order})
+
+    def error(self, what: str, point: Array, remedy: str = "Make the function return a number.") -> FunctionError:
+        values = iter(point.tolist())
+        inputs = {name: self.constants[name] if name in self.constants else next(values) for name in self.order}
+        return FunctionError(f"the function {what} at {shown(inputs)}. {remedy}", inputs=inputs)
+
+    def _numbers(self, returned: Any, points: Array, margin: str) -> Array:
+        values = np.asarray(returned)
+        if values.dtype.kind == "c":  # Python's own root of a negative number
+            values = np.where(values.imag == 0, values.real, np.nan)
         if values.dtype.kind not in "biuf":
-            raise self.error(f"returned a value of type {values.dtype}, not a real number,", points[0])
-        if np.isnan(values).any():
-            raise self.error("returned NaN", points[np.isnan(values).argmax()])
-        return values
-
-    def raw(self, points: Array) -> Array:
-        return np.asarray(self.function(**dict(zip(self.names, np.array(points.T, order="C"), strict=True))))
-
-    def error(self, what: str, point: Array) -> FunctionError:
-        inputs = dict(zip(self.names, point.tolist(), strict=True))
-        shown = [f"{name}={value!r}" for name, value in list(inputs.items())[:_MOST_INPUTS_SHOWN]]
-        where = ", ".join(shown + ["..."] * (len(inputs) > len(shown)))
-        remedy = "Such a point is never counted as safe: make the function return a number for it."
-        return FunctionError(f"the function {what} at {where}. {remedy}", inputs=inputs)
-
-    def _together(self, points: Array) -> Array:
-        try:
-            values = self.raw(points)
-        except Exception as error:
-            if len(points) > 1:  # one of the halves will name the point
-                self._together(points[: len(points) // 2])
-                self._together(points[len(points) // 2 :])
-            raise self.error(f"raised {error!r}", points[0]) from error
-        if values.size != len(points):
-            raise InvalidInputError(
-                f"given {len(points)} points, the function returned the shape {values.shape}. It must return a number "
-                "for each. If it takes one point at a time, pass vectorized=False."
-            )
-        return values.ravel()
-
-    def _alone(self, point: Array) -> Array:
-        try:
-            value = np.asarray(self.function(**dict(zip(self.names, point.tolist(), strict=True))))
-        except Exception as error:
-            raise self.error(f"raised {error!r}", point) from error
-        if value.size != 1:
-            raise self.error(f"returned {value.size} numbers instead of one", point)
-        return value.reshape(())
+            raise self.error(f"returned a value of type {values.dtype}{margin}, not a real number,", points[0])
+        if values.size == len(points) or (margin and values.size == 1):
+            return values.ravel()
+        if not self.vectorized:
+            remedy = "For several ways to fail, return a dictionary of margins."
+            raise self.error(f"returned {values.size} numbers{margin} instead of one", points[0], remedy)
+        raise InvalidInputError(
+            f"given {len(points)} points, the function returned the shape {values.shape}{margin}. It must return a "
+            "number for each. If it takes one point at a time, pass vectorized=False."
+        )
 
 
 class CountedFunction:
-    """With `vectorized` None, the first points show whether the function takes arrays."""
+    """With `vectorized` None, the first points show whether the function takes arrays.
+
+    `modes` are the names of its margins, if it returns a dictionary of them.
+    """
 
     def __init__(
         self,
         function: Any,
-        names: Sequence[str],
+        inputs: Inputs,
         vectorized: bool | None,
         workers: Callable[[CancellationToken], Workers],
         most_calls: int | None,
     ) -> None:
-        _check_signature(function, names)
+        _check_signature(function, inputs.order)
         self.calls = 0
         self.most_calls = most_calls or math.inf
-        self.is_exhausted = self.is_boolean = False
-        self._call = _Call(function, names, vectorized is not False)
+        self.is_exhausted = self.is_boolean = self.has_answered = False
+        self.modes: tuple[str, ...] = ()
+        self._call = _Call(function, inputs.order, inputs.constants, vectorized is not False)
         self._is_known = vectorized is not None
         self._workers = functools.lru_cache(1)(workers)
 
-    def __call__(self, points: Array, job: Job) -> Array:
+    @property
+    def calls_left(self) -> float:
+        return self.most_calls - self.calls - 4 * (not self._is_known)
+
+    def __call__(self, points: Array, job: Job, may_never_answer: bool = False) -> Array:
+        """A row for each point, with a column for each margin. Where the function has no value, it is NaN."""
         if not len(points):
-            return np.zeros(0)
-        if self.calls + len(points) + 4 * (not self._is_known) > self.most_calls:
-            self.is_exhausted = True
-            raise StoppedError
+            return np.zeros((0, max(len(self.modes), 1)))
+        self._check_allowed(len(points))
         if not self._is_known:
             self._call, self._is_known = replace(self._call, vectorized=self._takes_arrays(points[:3])), True
-        found, count = [], (workers := self._workers(job.token)).count
-        pieces = np.array_split(points, min(count, len(points)) if self._call.vectorized else len(points))
-        for first in range(0, len(pieces), 8 * count):
-            job.token.check()
-            found += (values := workers.map(self._call, pieces[first : first + 8 * count]))
-            self.calls += sum(map(len, values))
+        count = min(self._workers(job.token).count, len(points)) if self._call.vectorized else len(points)
+        found = self._answers(np.array_split(points, count), job, may_never_answer)
         job.work += len(points) * SECONDS_A_CALL
-        self.is_boolean = found[0].dtype == bool
-        return np.concatenate(found).astype(float)
+        return np.concatenate([self._table(values) for values in found])
+
+    def passed_over(self, job: Job) -> list[tuple[Array, Array]]:
+        """Points with their margins that a checkpoint holds, and that this run will not ask for."""
+        journal = self._workers(job.token)
+        kept = journal.passed_over() if isinstance(journal, Journal) else []
+        return [(point, self._table(values)) for point, values in kept]
+
+    def fault(self, point: Array) -> tuple[str, Exception | None]:
+        """What the function did at a point where it gave no number. That takes a call, if one is left."""
+        if self.calls_left < 1:
+            return "raised an exception or returned NaN", None
+        self.calls += 1
+        try:
+            self._call.raw(point[None])
+        except Exception as error:
+            return f"raised {error!r}", error
+        return "returned NaN", None
+
+    def error(self, point: Array, remedy: str) -> FunctionError:
+        what, cause = self.fault(point)
+        error = self._call.error(what, point, remedy)
+        error.__cause__ = cause
+        return error
+
+    def _answers(self, pieces: list[Array], job: Job, may_never_answer: bool) -> list[Array]:
+        """An array that gave no number at all may have raised for one point alone, so its parts are tried again."""
+        found, workers = list[Array](), self._workers(job.token)
+        for first in range(0, len(pieces), 8 * workers.count):
+            job.token.check()
+            self._check_allowed(count := sum(map(len, asked := pieces[first : first + 8 * workers.count])))
+            answers = workers.map(self._call, asked)
+            self.calls += count
+            is_blank = [values.dtype.kind == "f" and bool(np.isnan(values).all()) for values in answers]
+            for values in (values for values, blank in zip(answers, is_blank, strict=True) if not blank):
+                self._note(values)
+            if not (self.has_answered or may_never_answer) and len(asked) == count >= 8:
+                raise self.error(asked[0][0], "It has given no number at any point so far.")
+            for piece, values, blank in zip(asked, answers, is_blank, strict=True):
+                if blank and len(piece) > 1:
+                    parts = -(-len(piece) // _RETRIED_TOGETHER) if len(piece) > _RETRIED_TOGETHER else len(piece)
+                    found += self._answers(np.array_split(piece, parts), job, may_never_answer)
+                else:
+                    found.append(values)
+        return found
+
+    def _note(self, values: Array) -> None:
+        modes = values.dtype.names or ()
+        if not self.has_answered:
+            self.modes, self.has_answered = modes, True
+        elif set(modes) != set(self.modes):
+            before, now = (", ".join(names) or "one number" for names in (self.modes, modes))
+            raise InvalidInputError(f"the function returned {before}, and then {now}. Return the same margins always.")
+        self.is_boolean = values.dtype == bool
+
+    def _table(self, values: Array) -> Array:
+        if values.dtype.names:
+            return structured_to_unstructured(values[list(self.modes)])
+        return np.repeat(values.astype(float)[:, None], max(len(self.modes), 1), axis=1)
+
+    def _check_allowed(self, count: int) -> None:
+        if count > self.calls_left:
+            self.is_exhausted = True
+            raise StoppedError
 
     def _takes_arrays(self, points: Array) -> bool:
         """Not if one point's value depends on the others, as it does after np.sum or np.max without an axis."""
+
+        def table(returned: Any) -> Array:
+            margins = returned.values() if isinstance(returned, Mapping) else [returned]
+            return np.stack(np.broadcast_arrays(*map(np.ravel, margins)), axis=1)
+
         try:
-            together = self._call.raw(points).ravel()
+            together = table(self._call.raw(points))
             self.calls += len(points)
             if len(together) != len(points):
                 return False
             self.calls += 1
-            return bool(np.allclose(together[-1:], self._call.raw(points[-1:]), 1e-6, 0, equal_nan=True))
+            return bool(np.allclose(together[-1:], table(self._call.raw(points[-1:])), 1e-6, 0, equal_nan=True))
         except Exception:
             return False
 
@@ -127,39 +212,3 @@ def _check_signature(function: Any, names: Sequence[str]) -> None:
         raise InvalidInputError(f"the function must take the inputs by name, but: {error}.") from None
     except ValueError:  # some compiled functions have no signature
         pass
-
-
-@dataclass(frozen=True)
-class Response:
-    """The function on standard normal numbers. It is a limit state, or else its mean is asked for."""
-
-    function: CountedFunction
-    inputs: Inputs
-    is_limit_state: bool
-
-    @property
-    def size(self) -> int:
-        return len(self.inputs.names)
-
-    @property
-    def question(self) -> str:
-        return "P(limit state <= 0)" if self.is_limit_state else "E(function)"
-
-    @property
-    def is_probability(self) -> bool:
-        return self.is_limit_state or self.function.is_boolean
-
-    def __call__(self, points: Array, job: Job) -> tuple[Array, Array]:
-        return self.at_values(self.inputs.from_normal(points), job)
-
-    def at_values(self, inputs: Array, job: Job) -> tuple[Array, Array]:
-        values = self.function(inputs, job)
-        if not self.is_limit_state:
-            if not np.isfinite(values).all():
-                raise InvalidInputError("the function returned infinity, so it has no mean.")
-            return np.where(values == 0, 1.0, -1.0), values
-        if self.function.is_boolean:
-            raise InvalidInputError(
-                "the limit state returned Booleans. Return a margin that is 0 or less on failure, as in r - s."
-            )
-        return values.clip(-1e300, 1e300), (values <= 0).astype(float)

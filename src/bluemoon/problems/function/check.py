@@ -6,16 +6,22 @@ import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from bluemoon.errors import InvalidInputError
+from bluemoon.methods.surrogate.method import Surrogate
 from bluemoon.methods.table import check_options
 from bluemoon.options import Options, check_whole
-from bluemoon.problems.function.calls import CountedFunction, Response
+from bluemoon.problems.function.calls import CountedFunction
+from bluemoon.problems.function.caveats import with_caveats
 from bluemoon.problems.function.inputs import Inputs
 from bluemoon.problems.function.problem import FunctionProblem
+from bluemoon.problems.function.response import Plan, Response
+from bluemoon.report.progress import StatusLine
 from bluemoon.results import FunctionResult, Result
 from bluemoon.run.answer import answer, blank_result
 from bluemoon.run.checkpoint import checkpointed
@@ -23,26 +29,64 @@ from bluemoon.run.fingerprints import outline
 from bluemoon.run.workers import workers_for
 from bluemoon.stats.estimate import Precision
 
+_FEW_CALLS = 3000  # up to which `auto` takes a surrogate: benchmarks/reliability.py needs more without one
 _OUT_OF_CALLS = "The run stopped at max_calls."
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallSettings:
+    vectorized: bool | None = None
+    max_calls: Any = None
+    on_error: str = "raise"
+    progress: bool | None = None
+
+    @property
+    def most_calls(self) -> int | None:
+        is_whole = isinstance(self.max_calls, np.integer | float) and float(self.max_calls).is_integer()
+        return int(self.max_calls) if is_whole else self.max_calls
+
+    def check(self) -> None:
+        if self.max_calls is not None:
+            check_whole("max_calls", self.most_calls, 10, math.inf)
+        if self.on_error not in ("raise", "fail"):
+            raise InvalidInputError(f'on_error cannot be {self.on_error!r}. Use "raise" or "fail".')
 
 
 @contextmanager
 def counted(
-    function: Any, inputs: Inputs, vectorized: bool | None, max_calls: Any, options: Options, *question: Any
-) -> Iterator[tuple[CountedFunction, Options]]:
-    """`question` is what else a checkpoint must agree in. The options come back with its seed."""
+    function: Any, inputs: Inputs, settings: CallSettings, options: Options, few_calls: int, *question: Any
+) -> Iterator[tuple[CountedFunction, Plan, Options]]:
+    """`question` is what else a checkpoint must agree in. The options come back with its seed.
+
+    Up to `few_calls` as the most, `auto` takes a surrogate. If that is 0, none can be used.
+    """
     check_options(options, "a function of random inputs", [FunctionProblem])
-    if max_calls is not None:
-        max_calls = int(max_calls) if isinstance(max_calls, float) and max_calls.is_integer() else max_calls
-        check_whole("max_calls", max_calls, 10, math.inf)
+    settings.check()
+    if options.method == Surrogate.name and not few_calls:
+        raise InvalidInputError("a surrogate needs a limit state, and for bounds the pooled estimator. Use auto.")
 
     def identity() -> list[Any]:
         quantiles = inputs.from_normal(np.outer([-2.0, 0.5, 3.0], np.ones(len(inputs.names)))).astype(np.float32)
-        return ["function", outline(function), inputs.names, quantiles, *question]
+        constants = [{name: float(value) for name, value in inputs.constants.items()}] if inputs.constants else []
+        return ["function", outline(function), inputs.names, quantiles, *constants, *question]
 
     with checkpointed(options, identity) as opened:
-        workers = functools.partial(workers_for, opened, journal="")
-        yield CountedFunction(function, inputs.names, vectorized, workers, max_calls), opened
+        plan = _plan(settings, opened, few_calls)
+        workers = functools.partial(workers_for, opened, journal="", by_row=plan.uses_surrogate)
+        yield CountedFunction(function, inputs, settings.vectorized, workers, settings.most_calls), plan, opened
+
+
+def _plan(settings: CallSettings, options: Options, few_calls: int) -> Plan:
+    """A checkpoint keeps to the way in which it began, whatever `max_calls` is now."""
+    has_few_calls = options.method == "auto" and (settings.most_calls or math.inf) <= few_calls
+    uses_surrogate, store = has_few_calls or options.method == Surrogate.name, options.store
+    if store and store.answers and "function" not in store.estimations:
+        return Plan(on_error=settings.on_error, is_format_1=True)
+    if store:
+        uses_surrogate = store.estimations.setdefault("function", {"runs": {}, "surrogate": uses_surrogate})[
+            "surrogate"
+        ]
+    return Plan(on_error=settings.on_error, uses_surrogate=uses_surrogate)
 
 
 def with_calls(result: Result, function: CountedFunction, calls: int) -> FunctionResult:
@@ -50,17 +94,23 @@ def with_calls(result: Result, function: CountedFunction, calls: int) -> Functio
     return FunctionResult(**vars(replace(result, runs=calls, warnings=result.warnings + notes)), calls=calls)
 
 
-def answer_function(response: Response, options: Options) -> FunctionResult:
-    before, problem = (
-        response.function.calls,
-        FunctionProblem(response, Precision(options.rel_error, options.confidence)),
-    )
-    (result,) = answer(problem, options, [blank_result(response.question, options)])
-    return with_calls(result, response.function, response.function.calls - before)
+def answer_function(response: Response, options: Options, line: StatusLine) -> FunctionResult:
+    function, before = response.function, response.function.calls
+    problem = FunctionProblem(response, Precision(options.rel_error, options.confidence))
+
+    def show(so_far: Result, phase: str) -> None:
+        line.show(so_far, phase, f"{function.calls:,} calls")
+
+    with line:
+        (result,) = answer(problem, options, [blank_result(response.question, options)], show if line.is_on else None)
+    found = with_calls(with_caveats(result, response), function, function.calls - before)
+    is_known = response.is_limit_state and 0 < (found.estimate or 0) < 1
+    return replace(found, beta=float(-ndtri(found.estimate)) if is_known else None, **problem.findings())
 
 
 def answer_limit_state(
-    limit_state: Any, inputs: Any, correlation: Any, vectorized: bool | None, max_calls: Any, options: Options
+    limit_state: Any, inputs: Any, correlation: Any, settings: CallSettings, options: Options
 ) -> FunctionResult:
-    with counted(limit_state, checked := Inputs(inputs, correlation), vectorized, max_calls, options) as opened:
-        return answer_function(Response(opened[0], checked, is_limit_state=True), opened[1])
+    with counted(limit_state, checked := Inputs(inputs, correlation), settings, options, _FEW_CALLS) as opened:
+        function, plan, options = opened
+        return answer_function(Response(function, checked, True, plan), options, StatusLine(settings.progress))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bluemoon.errors import UnsupportedError
-from bluemoon.problems.function.calls import Response
+from bluemoon.problems.function.response import Response
 from bluemoon.protocols import Array, Job, Point
 
 WIDENINGS = ("uniform", "family", "variance")

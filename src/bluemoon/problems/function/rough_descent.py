@@ -1,8 +1,7 @@
-"""Design points: the likeliest point of each failure region. With many inputs, samples are too noisy to show regions.
+"""From a failed point towards the design point of its region, where the margin has no slope or jumps.
 
-From a failed sample, bisection finds the boundary of the event, and the boundary's normal leads to a design point, as
-in the first-order reliability method (Hasofer and Lind 1974). A sample that still fails after it has been moved away
-from all known design points leads to the next.
+Bisection finds the boundary of the event. Its normal shows in the side that random nudges land on, and leads to the
+design point, as in the first-order reliability method (Hasofer and Lind 1974). Checkpoints replay this: see `format_1`.
 """
 
 from __future__ import annotations
@@ -13,8 +12,8 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bluemoon.methods.subset import adapted, moved
-from bluemoon.problems.function.fitting import FEW_INPUTS, shrunk, slope
 from bluemoon.protocols import Array, Job, NormalFunction
+from bluemoon.stats.gaussian_fits import FEW_INPUTS, shrunk, slope
 
 _HALVINGS = 12  # they place the boundary to 0.02% of its distance
 _NUDGE = 0.02  # in deviations: well above the error of that place, and small beside any curvature
@@ -40,10 +39,10 @@ def design_point_of(function: NormalFunction, hit: Array, job: Job) -> Array:
     edge, is_flat = _by_normals(function, hit, job)
     if is_flat or np.count_nonzero(edge) <= FEW_INPUTS:
         return edge
-    return min(edge, _by_chains(function, edge, job), key=lambda point: point @ point)
+    return min(edge, by_chains(function, edge, job), key=lambda point: point @ point)
 
 
-def _by_chains(function: NormalFunction, hit: Array, job: Job) -> Array:
+def by_chains(function: NormalFunction, hit: Array, job: Job) -> Array:
     """Towards the centre of where they settle, which finds a corner that lies askew to the inputs."""
     points, margins, step, visited = np.tile(hit, (_CHAINS, 1)), np.zeros(_CHAINS), 0.3, []
     for _ in range(_CHAIN_STEPS):
@@ -61,13 +60,13 @@ def _by_normals(function: NormalFunction, hit: Array, job: Job) -> tuple[Array, 
         found, is_smooth = _normal(function, edge, job)
         normal = found if is_smooth else normal + found
         if not normal.any():
-            return _pruned(function, edge, job), False
+            return pruned(function, edge, job), False
         direction = normal / np.linalg.norm(normal)
         distance = float(np.linalg.norm(edge))
         ray = np.outer(np.linspace(0.7 * min(abs(float(edge @ direction)), distance), distance, 8), direction)
         inside = function(ray, job)[0] <= 0
         if not inside.any():
-            return _pruned(function, edge, job), False
+            return pruned(function, edge, job), False
         nearer = _edge(function, ray[inside.argmax()], job)
         # A plane is done at once: the new point lies on the old tangent.
         is_flat = abs((nearer - edge) @ direction) < 0.01 * np.linalg.norm(nearer)
@@ -77,7 +76,7 @@ def _by_normals(function: NormalFunction, hit: Array, job: Job) -> tuple[Array, 
     return edge, False
 
 
-def _pruned(function: NormalFunction, hit: Array, job: Job) -> Array:
+def pruned(function: NormalFunction, hit: Array, job: Job) -> Array:
     """Without the inputs that the failure does not need. At a corner or in a thin layer no one normal leads there."""
     waiting = [np.argsort(abs(hit))]
     while waiting:

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from bluemoon.problems.function.gaussians import Gaussian
 from bluemoon.protocols import Array
+from bluemoon.stats.gaussians import Gaussian
 
 FEW_INPUTS = 8  # up to which a whole covariance, of 36 numbers, can be learned from one draw
 MOST_REGIONS = 64  # as many as the first chains of the search
@@ -79,12 +79,15 @@ def slope(points: Array, margins: Array, most_unexplained: float = 0.5) -> Array
     return gradient / np.linalg.norm(gradient) if gradient.any() else None
 
 
-def fitted(points: Array, weights: Array, count: float, direction: Array | None) -> Gaussian:
-    """`weights` sum to one and are worth `count` independent points. `direction` is a guess at that of the mean."""
+def fitted(points: Array, weights: Array, count: float, direction: Array | None, is_whole: bool = False) -> Gaussian:
+    """`weights` sum to one and are worth `count` independent points. `direction` is a guess at that of the mean.
+
+    With many inputs, the covariance has a simple structure unless it `is_whole`.
+    """
     size, mean = points.shape[1], weights @ points
     centred = points - mean
     covariance = (centred.T * weights) @ centred
-    if size <= FEW_INPUTS:
+    if size <= FEW_INPUTS or is_whole:
         doubt = (size + 1) / (count + size + 1)
         covariance = (1 - doubt) * (1 + (_SAFETY - 1) * min(2 / size, 1)) * covariance + doubt * np.eye(size) / 2
     else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,26 @@ from bluemoon.protocols import Array
 _BROAD_SHARE = 0.25  # of each component, drawn no narrower than the truth: it keeps the variance finite
 _TRUE_SHARE = _WIDE_SHARE = 0.02  # no weight is above 50, at the cost of 4% of the calls
 _EVEN_SHARE = 0.15  # spread over all components, so that a region once found is never lost: a rule of thumb
+
+
+def latin_normal(count: int, size: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube of standard normal points: each input has one in each of `count` equally likely cells."""
+    from scipy.special import ndtri
+
+    cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return ndtri(((cells + rng.random((count, size))) / count).clip(1e-12, 1 - 1e-12))
+
+
+class Component(Protocol):
+    """A part of a mixture."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    def log_density(self, points: Array, norms: Array) -> Array:
+        """Without the constant that all normal densities share. `norms` are the points' squared lengths."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +56,6 @@ class Gaussian:
         return np.maximum(self.scales, 1.0) * (1 + 0.5 / len(self.mean))
 
     def log_density(self, points: Array, norms: Array) -> Array:
-        """Without the constant that all normal densities share. `norms` are the points' squared lengths."""
         squares = (points @ self.axes - self.mean @ self.axes) ** 2
         whole = norms - 2 * (points @ self.mean) + self.mean @ self.mean
         narrow, broad = (
@@ -54,7 +74,7 @@ class Gaussian:
 class Gaussians:
     """`masses` are the components' shares of the event. A centred normal of scale `spread` looks for what they miss."""
 
-    components: Sequence[Gaussian]
+    components: Sequence[Component]
     masses: Array
     spread: float
 

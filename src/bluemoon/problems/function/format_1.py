@@ -1,22 +1,26 @@
-"""Finding every region of the event before a proposal is fitted: one that misses a region is confidently too low.
+"""The search for failure regions that the first checkpoints were made with. It must not change.
 
-Two searches that fail differently are joined. Subset simulation follows the slope. Draws of inflated variance
-ignore it, and each of their hits leads to the likeliest part of its own region: by a chain among few inputs, and by
-the normal of the event's edge among many.
+A checkpoint holds the function's answers by a digest of the points, so only a run that asks for the very same points
+can use them. Runs without such a checkpoint use `search`, which also finds thin layers and corners.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bluemoon.methods.subset import SubsetPilot, adapted, moved
-from bluemoon.problems.function.design_points import design_point_of, log_mass, without
-from bluemoon.problems.function.fitting import FEW_INPUTS, regions
+from bluemoon.problems.function.regions import Start
+from bluemoon.problems.function.remembering import Remembering
+from bluemoon.problems.function.rough_descent import design_point_of, log_mass, without
 from bluemoon.protocols import Array, Job, NormalFunction
+from bluemoon.stats.gaussian_fits import FEW_INPUTS, fitted, regions
+from bluemoon.stats.gaussians import Component, Gaussian, Gaussians
+from bluemoon.stats.weights import normalised
 
+_REFITTED_DESIGN_POINTS = 4
 _SPREADS = (2.0, 3.0, 4.5, 7.0, 12.0, 20.0)  # each about half again the last; 20 meets an event 37 deviations out
 _DRAWS = 150  # at each spread; with the next, about nine hits show that a spread is enough
 _ENOUGH_SHARE = 0.06
@@ -38,12 +42,32 @@ class FailureRegions:
     is_complete: bool
 
 
-def find_regions(function: NormalFunction, pilot: SubsetPilot | None, effort: float, job: Job) -> FailureRegions | None:
+def format_1_start(function: Remembering, pilot: SubsetPilot | None, effort: float, job: Job) -> Start | None:
     spread, hits = _inflated_hits(function, effort, pilot is None, job)
     if pilot is None and not len(hits):
         return None
     search = _by_chains if function.size <= FEW_INPUTS else _by_design_points
-    return search(function, pilot, spread, hits, effort, job)
+    return _start(function, search(function, pilot, spread, hits, effort, job))
+
+
+def _start(function: Remembering, failure: FailureRegions) -> Start:
+    means = [points.mean(axis=0) for points, _ in failure.regions]
+    fits = [
+        fitted(points, np.full(len(points), 1 / len(points)), count, direction)
+        for (points, count), direction in zip(failure.regions, function.slopes(means), strict=True)
+    ]
+    components: list[Component] = [replace(each, scales=np.maximum(each.scales, 0.5)) for each in fits]
+    masses = np.sqrt([count for _, count in failure.regions])
+    fixed: list[Component] = list(map(Gaussian.beyond, failure.design_points))
+    if fixed:
+        shares = normalised(np.array([log_mass(point) / 2 for point in failure.design_points]))
+        masses = np.concatenate([masses / masses.sum(), shares, shares[:_REFITTED_DESIGN_POINTS] / 4])
+        components += [*fixed, *map(Gaussian.beyond, failure.design_points[:_REFITTED_DESIGN_POINTS])]
+    if failure.regions and (len(failure.regions) > 1 or function.size > FEW_INPUTS):
+        scale = np.sqrt(np.mean(np.concatenate([points for points, _ in failure.regions]) ** 2))
+        fixed.append(Gaussian(np.zeros(function.size), np.eye(function.size), np.full(function.size, scale)))
+        components, masses = [*components, fixed[-1]], np.append(masses, masses.sum() / 10)
+    return Start(Gaussians(components, masses / masses.sum(), failure.spread), fixed, failure.is_complete, [])
 
 
 def _by_chains(

@@ -1,0 +1,1 @@
+"""Private. Importance sampling that a learned limit state guides."""

@@ -1,0 +1,231 @@
+"""Finding every region of the event before a proposal is fitted: one that misses a region is confidently too low.
+
+Two searches that fail differently are joined. Subset simulation follows the slope of the margin. *Scouts* ignore it:
+they are draws of inflated variance, moved clear of the regions that are known, so that any hit is news. Each hit leads
+to the design point of its region, and samples there show whether the region matters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from bluemoon.methods.subset import SubsetPilot, run_pilot
+from bluemoon.problems.function.blends import Blend
+from bluemoon.problems.function.descent import DesignPoint, descend, fails
+from bluemoon.problems.function.regions import Region, Start, measured, wandered
+from bluemoon.problems.function.remembering import Remembering
+from bluemoon.problems.function.rough_descent import without
+from bluemoon.protocols import Array, Job, NormalFunction
+from bluemoon.stats.gaussian_fits import FEW_INPUTS, regions
+from bluemoon.stats.gaussians import Component, Gaussian, Gaussians, latin_normal
+from bluemoon.stats.weights import normalised
+
+# Rules of thumb, checked by the calls and the coverage in benchmarks/reliability.py.
+_SPREADS = (2.0, 3.0, 4.5, 7.0, 12.0, 20.0)  # each about half again the last; 20 meets an event 37 deviations out
+_FIRST_HITS_DRAWS = (150, 1500)  # at each spread, where subset simulation has not found the event
+# The rarer the event, the smaller a region that matters. At 1e-6, the scouts meet a layer that is 0.02 deviations thick
+# and 3.5 out three times.
+_SCOUTS_A_NAT, _FEWEST_SCOUTS, _MOST_SCOUTS = 160, 1000, 4000
+_SPREAD_TO_BETA = (
+    0.8  # a thin layer is met most often at a spread equal to its distance, and one that matters is nearer
+)
+_LARGEST_BATCH = 128
+_NEGLIGIBLE, _MINOR = math.log(1e-3), math.log(1e-2)  # shares of the event
+_SAME = 0.5  # deviations between two design points that are taken to be one
+_COVERED = math.log(30.0)  # a point that weighs less than this times the event needs no proposal of its own
+_FLANK_DRAWS, _FLANK_REACH = 100, 2.0  # the second widens the draws about a design point
+_BEHIND = 0.9  # of the way to the mean of a region, which is about where its boundary lies
+_FEW_OF_MANY = math.log(10.0)  # design points that hold less than a tenth of the event are not worth a component each
+_MANY = 4  # design points
+_MOST_REGIONS = 600  # two for each of 300 inputs
+_MODE_SAMPLES, _MODE_CALLS = 100, 10_000  # for each level of a margin's own subset simulation, and for all of them
+
+
+class Search:
+    """`calls` counts those made so far. It gives up, and says so, after `most_calls` more."""
+
+    def __init__(
+        self,
+        function: Remembering,
+        jumps: Mapping[int, Array],
+        calls: Callable[[], int],
+        most_calls: float,
+        effort: float,
+        job: Job,
+    ) -> None:
+        self._function, self._jumps, self._calls, self._effort, self._job = function, jumps, calls, effort, job
+        self._last_call = calls() + most_calls
+        self.found: list[Region] = []
+        self._avoided: list[Array] = []
+        self._rough: list[Region] = []  # from Markov chains
+        self._log_guess, self._is_complete = -math.inf, True
+        self._spare_calls = effort * (1500 + 40 * function.size)  # for hits that lead to nothing new
+
+    def run(self, pilot: SubsetPilot | None, modes: Iterable[NormalFunction]) -> Start | None:
+        """`modes` are the margins of those ways to fail that have not been seen yet."""
+        self._is_centre_safe = not fails(self._function, np.zeros(self._function.size), self._job)
+        if pilot is not None:
+            self._log_guess = pilot.log_estimate
+            self._rough = self._clustered(pilot.points, pilot.seeds, pilot.log_estimate)
+        if pilot is None or self._is_centre_safe:
+            self._follow(self._first_hits() if pilot is None else pilot.points[:: max(len(pilot.points) // 20, 1)])
+        self._scout()
+        self._follow_modes(modes)
+        self._fill_gaps()
+        return self._start() if self.found or self._rough else None
+
+    @property
+    def _log_total(self) -> float:
+        return max(self._log_found, self._log_guess)
+
+    @property
+    def _log_found(self) -> float:
+        return float(np.logaddexp.reduce([-math.inf, *(each.log_own_mass for each in self.found)]))
+
+    @property
+    def _spread(self) -> float:
+        return max(-_SPREAD_TO_BETA * float(ndtri_exp(min(max(self._log_total, -700), -1))), _SPREADS[0])
+
+    def _first_hits(self) -> Array:
+        for count in _FIRST_HITS_DRAWS:
+            for spread in _SPREADS:
+                points = spread * latin_normal(round(count * self._effort), self._function.size, self._job.rng)
+                if len(hits := points[self._function(points, self._job)[0] <= 0]):
+                    return hits[:10]
+        return hits
+
+    def _scout(self) -> None:
+        done = 0
+        while math.isfinite(self._log_total) and self._spare_calls > 0 and self._is_complete:
+            wanted = self._effort * np.clip(-_SCOUTS_A_NAT * self._log_total, _FEWEST_SCOUTS, _MOST_SCOUTS)
+            if done >= 0.95 * wanted:
+                return
+            # One design, so that each input's range is covered evenly.
+            scouts, batch = latin_normal(int(wanted - done), self._function.size, self._job.rng), 8
+            spread = self._spread
+            while len(scouts) and done < wanted and self._spare_calls > 0 and abs(self._spread / spread - 1) < 0.3:
+                tried, scouts, done = spread * scouts[:batch], scouts[batch:], done + batch
+                batch = max(batch // 2, 8) if self._follow(tried) else min(2 * batch, _LARGEST_BATCH)
+
+    def _follow(self, points: Array) -> bool:
+        """Looks into those that fail although they are clear of all known regions, and says whether any did."""
+        has_hits = False
+        while len(points) and self._spare_calls > 0 and self._is_complete:
+            points = without(points, self._avoided)
+            points = points[self._function(points, self._job)[0] <= 0]
+            if len(points) and not self._is_centre_safe:
+                self._wander(points)
+                return True
+            if len(points):
+                nearest, has_hits = int((points**2).sum(axis=1).argmin()), True
+                self._explore(self._function, points[nearest])
+                points = np.delete(points, nearest, axis=0)
+        return has_hits
+
+    def _explore(self, function: NormalFunction, hit: Array) -> None:
+        before, log_total = self._calls(), self._log_total
+        design = descend(function, hit, self._job, is_discrete=bool(self._jumps))
+        is_known = any(np.linalg.norm(design.point - point) < _SAME for point in self._avoided)
+        # A hit on the flank of a known region is avoided itself, or the next scouts would land there again.
+        self._avoided.append(hit * design.beta / np.linalg.norm(hit) if is_known else design.point)
+        region = None
+        if not is_known and design.log_mass > log_total + _NEGLIGIBLE:
+            region = measured(self._function, design, self._jumps, log_total + _NEGLIGIBLE, self._job)
+            self._is_complete &= region is not None or self._is_covered(design)
+        if region and region.log_mass > log_total + 2 * _NEGLIGIBLE:
+            self.found = [*(each.beside([region]) for each in self.found), region.beside(self.found)]
+        if not region or region.log_mass < log_total + (_MINOR if self._is_covered(design) else _NEGLIGIBLE):
+            self._spare_calls -= self._calls() - before
+        self._is_complete &= self._calls() < self._last_call and len(self.found) < _MOST_REGIONS
+
+    def _is_covered(self, design: DesignPoint | None) -> bool:
+        if not self._rough or design is None:
+            return False
+        log_weight = _mixture(self._rough, 1.0).log_weights(design.point[None] * 1.02)[0]
+        return bool(log_weight < self._log_total + _COVERED)
+
+    def _wander(self, hits: Array) -> None:
+        """Where the centre itself fails there is no design point, so chains lead to the likely part of a region."""
+        before, points = self._calls(), hits[:10]
+        for _ in range(3):
+            visited = wandered(self._function, points, self._job)
+            points = visited[-10:]
+        log_mass = self._log_total + _MINOR if self._rough else _MINOR
+        self._rough += self._clustered(visited, 20, log_mass)
+        self._spare_calls -= self._calls() - before
+
+    def _follow_modes(self, modes: Iterable[NormalFunction]) -> None:
+        """Each margin has a slope of its own, which the least of them hides."""
+        last_call = self._calls() + _MODE_CALLS * self._effort
+        for mode in modes:
+            if self._calls() > last_call or not self._is_complete:
+                return
+            points = self._job.rng.standard_normal((_MODE_SAMPLES, mode.size))
+            pilot = run_pilot(mode, points, mode(points, self._job)[0], self._job, self._log_total + _NEGLIGIBLE)
+            if pilot and self._is_centre_safe:
+                self._explore(mode, pilot.points[-1])
+            if pilot:
+                self._rough += self._clustered(pilot.points, pilot.seeds, pilot.log_estimate)
+
+    def _clustered(self, points: Array, chains: int, log_mass: float) -> list[Region]:
+        """With many inputs, the chains have few ancestors, whose clumps would pass for regions."""
+        count, size = chains / 2, self._function.size
+        parts = regions(points, np.ones(len(points)), count) if size <= FEW_INPUTS else [np.arange(len(points))]
+        found, directions = [], self._function.slopes([points[rows].mean(axis=0) for rows in parts])
+        for rows, direction in zip(parts, directions, strict=True):
+            share = len(rows) / len(points)
+            blend = Blend.around(points[rows], max(count * share, 1), direction, self._jumps)
+            found.append(Region.even(blend, points[rows], log_mass + math.log(share)))
+        return found
+
+    def _fill_gaps(self) -> None:
+        """Scouts pass over the flanks of known regions. Hits there that the mixture seldom draws are looked into."""
+        self._spare_calls, size = max(self._spare_calls, 0) + 500 * self._effort, self._function.size
+        while self.found and self._is_centre_safe and self._spare_calls > 0 and self._is_complete:
+            mixture, centres = _mixture(self.found, 1.0), np.array([each.proposal.mean for each in self.found])
+            points = centres[self._job.rng.integers(len(centres), size=_FLANK_DRAWS)]
+            points = points + (1 + _FLANK_REACH / math.sqrt(size)) * self._job.rng.standard_normal(points.shape)
+            points = points[(points @ centres.T / (centres**2).sum(axis=1)).max(axis=1) < _BEHIND]
+            points = points[mixture.log_weights(points) > self._log_total + _COVERED / 2]
+            hits, before = points[self._function(points, self._job)[0] <= 0], len(self.found)
+            if not len(hits):
+                return
+            self._spare_calls -= len(points)
+            self._explore(self._function, hits[mixture.log_weights(hits).argmax()])
+            if len(self.found) == before:
+                return
+
+    def _start(self) -> Start:
+        """A region that chains met keeps a component of its own, unless the design points plainly account for it."""
+        log_total, size = self._log_total, self._function.size
+        found = [each for each in self.found if each.log_mass > log_total + 2 * _NEGLIGIBLE]
+        log_found, kept = self._log_found, list(found)
+        if log_found < log_total - _FEW_OF_MANY:
+            kept = [each for each in found if not self._is_covered(each.design)]
+        are_many = len(found) > _MANY
+        for rough in self._rough:
+            log_weights = _mixture(kept, 1.0).log_weights(rough.points) if kept else np.full(1, np.inf)
+            missed = float(np.mean(log_weights > log_total + _COVERED / 2))
+            missed = max(missed, 1 - math.exp(min(log_found - self._log_guess + 1, 0)))
+            if missed > 0.05 or len(kept) < len(found):
+                kept.append(Region.even(rough.proposal, rough.points, rough.log_mass + math.log(max(missed, 0.05))))
+        if are_many:  # they may be a few of very many, and what they have in common shows the rest
+            points = np.concatenate([self._job.rng.choice(each.points, 10) for each in found])
+            kept.append(Region.even(Blend.around(points, 3 * len(found), None, self._jumps), points, log_total - 1))
+        fixed: list[Component] = []
+        if are_many or any(each.design is None for each in kept):
+            # For an event that lies all around.
+            points = np.concatenate([each.points for each in kept])
+            fixed.append(Gaussian(np.zeros(size), np.eye(size), np.full(size, np.sqrt(np.mean(points**2)))))
+            kept.append(Region.even(fixed[0], points, log_total + _MINOR))
+        return Start(_mixture(kept, self._spread), fixed, self._is_complete, found)
+
+
+def _mixture(parts: list[Region], spread: float) -> Gaussians:
+    """The masses are rough, so they are evened out."""
+    masses = normalised(np.array([each.log_own_mass for each in parts]) / 2)
+    return Gaussians([each.proposal for each in parts], masses, spread)
