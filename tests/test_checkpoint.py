@@ -148,6 +148,13 @@ def test_the_calls_of_format_1_are_served(tmp_path):
     assert stored["answers"] and json.loads(file.read_text())["answers"] == stored["answers"]
 
 
+def test_the_calls_of_the_wider_search_are_served(tmp_path):
+    """A change to the points that a function's run asks for must leave a way to replay this one."""
+    file = Path(shutil.copy(FIXTURES / "checkpoint-1-search.json", tmp_path))
+    result = bm.failure_probability(lambda x: {"high": 2.5 - x, "low": 9 + x}, {"x": norm()}, checkpoint=file)
+    assert (result.estimate, result.calls) == (pytest.approx(0.0060111427, rel=1e-6), 3126) and not result.warnings
+
+
 def stored_results(name):
     return json.loads((STORED / "results.json").read_text())[name]
 

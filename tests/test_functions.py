@@ -12,7 +12,8 @@ from support import FALSE_ALARM, Z, assert_mean, job
 
 import bluemoon as bm
 from bluemoon.methods.subset import SubsetPilot, SubsetSampler
-from bluemoon.problems.function.steps import Steps, fitted_steps
+from bluemoon.problems.function.step_fits import fitted_steps
+from bluemoon.problems.function.steps import Steps
 
 SURE = {"confidence": 1 - FALSE_ALARM, "rel_error": 0.15, "seed": 1, "time_limit": 100}
 PLANE = {"a": norm(), "b": norm()}
@@ -56,6 +57,17 @@ PROBLEMS = {
         {"x": stats.Normal(mu=1, sigma=2), "u": stats.Uniform(a=0, b=1)},
         norm.sf(6),
     ),
+    "a layer before a plane": (
+        lambda a, b: np.minimum(100 * abs(a - 3.5) - 2, 1 - a / 5),
+        PLANE,
+        norm.sf(3.48) - norm.sf(3.52) + norm.sf(5),
+    ),
+    "a plane behind a layer": (
+        lambda a, b: np.minimum(100 * abs(a - 3.4) - 2, 1 - a / 4),
+        PLANE,
+        norm.sf(3.38) - norm.sf(3.42) + norm.sf(4),
+    ),
+    "three of ten": (lambda **x: 2.8 - np.sort(rows(x), axis=0)[-3], many(10), stats.binom.sf(2, 10, norm.sf(2.8))),
     "single numbers": (lambda a, b: 4 - math.fabs(a), PLANE, 2 * norm.sf(4)),
     "mixes its points": (lambda a, b: 6 - np.sum([a, b]) + 0 * a, PLANE, norm.sf(6 / 2**0.5)),
 }

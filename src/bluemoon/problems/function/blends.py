@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bluemoon.problems.function.descent import DesignPoint
-from bluemoon.problems.function.steps import Histogram, Steps, fitted_steps
+from bluemoon.problems.function.step_fits import fitted_steps
+from bluemoon.problems.function.steps import Histogram, Steps
 from bluemoon.protocols import Array
 from bluemoon.stats.gaussian_fits import FEW_INPUTS, fitted
 from bluemoon.stats.gaussians import Gaussian

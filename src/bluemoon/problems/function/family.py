@@ -71,7 +71,9 @@ class NormalMixtures:
                 continue
             if effective_size(own) >= _FEWEST_TO_REFIT + min(2 * self._function.size, 25):
                 components[number] = _refitted(components[number], points, own, directions[number])
-        return Gaussians(components, shares.sum(axis=1) / shares.sum(), before.spread)
+        masses, prior = shares.sum(axis=1) / shares.sum(), self._start.inertia * len(components)
+        kept = prior / (prior + effective_size(shares.sum(axis=0)))
+        return Gaussians(components, (1 - kept) * masses + kept * before.masses, before.spread)
 
     def refine(
         self, pool: Sequence[Array], weights: Sequence[Array], before: Gaussians, gain: float, job: Job

@@ -30,6 +30,7 @@ class Region:
     points: Array
     log_masses: Array
     design: DesignPoint | None = None
+    is_solid: bool = False  # whether it fills most of the half-space beyond that
     is_foreign: Array | bool = False  # by point
 
     @classmethod
@@ -59,6 +60,7 @@ class Start:
     fixed: list[Component]
     is_complete: bool
     witnesses: list[Region]
+    inertia: float = 0.0  # the samples that the mass of each component is worth, when new samples revise it
 
 
 def measured(
@@ -80,10 +82,11 @@ def measured(
             if not is_last and design.log_mass + math.log(3 * (len(points) + 2) / drawn) < log_negligible:
                 return Region(blend, points, log_masses - math.log(drawn), design)
         if len(points) >= _HITS_TO_FIT / 4:
-            if len(points) < _GOOD_SHARE * drawn:
+            if is_narrow := len(points) < _GOOD_SHARE * drawn:
                 weights = tempered(log_masses)
                 blend = blend.refitted(points, weights, effective_size(weights), None)
-            return Region(blend, points, log_masses - math.log(drawn), design)
+            is_solid = design.axes.shape[1] == 1 and not (is_narrow or is_last)
+            return Region(blend, points, log_masses - math.log(drawn), design, is_solid)
         if not is_last:
             visited = wandered(function, design.point[None], job)
             blend = blend.refitted(visited, np.full(len(visited), 1 / len(visited)), len(visited) / 2, None)

@@ -1,8 +1,8 @@
 """Finding every region of the event before a proposal is fitted: one that misses a region is confidently too low.
 
 Two searches that fail differently are joined. Subset simulation follows the slope of the margin. *Scouts* ignore it:
-they are draws of inflated variance, moved clear of the regions that are known, so that any hit is news. Each hit leads
-to the design point of its region, and samples there show whether the region matters.
+they are draws of inflated variance. Each hit that no known region explains leads to the design point of its own, and
+samples there show whether that region matters.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from scipy.special import ndtri_exp
 from bluemoon.methods.subset import SubsetPilot, run_pilot
 from bluemoon.problems.function.blends import Blend
 from bluemoon.problems.function.descent import DesignPoint, descend, fails
+from bluemoon.problems.function.known_regions import KnownRegions
 from bluemoon.problems.function.regions import Region, Start, measured, wandered
 from bluemoon.problems.function.remembering import Remembering
-from bluemoon.problems.function.rough_descent import without
 from bluemoon.protocols import Array, Job, NormalFunction
 from bluemoon.stats.gaussian_fits import FEW_INPUTS, regions
 from bluemoon.stats.gaussians import Component, Gaussian, Gaussians, latin_normal
@@ -30,17 +30,15 @@ _FIRST_HITS_DRAWS = (150, 1500)  # at each spread, where subset simulation has n
 # The rarer the event, the smaller a region that matters. At 1e-6, the scouts meet a layer that is 0.02 deviations thick
 # and 3.5 out three times.
 _SCOUTS_A_NAT, _FEWEST_SCOUTS, _MOST_SCOUTS = 160, 1000, 4000
-_SPREAD_TO_BETA = (
-    0.8  # a thin layer is met most often at a spread equal to its distance, and one that matters is nearer
-)
+_SPREAD_TO_BETA = 0.8  # a layer is met most at a spread equal to its distance, and one that matters is nearer
 _LARGEST_BATCH = 128
 _NEGLIGIBLE, _MINOR = math.log(1e-3), math.log(1e-2)  # shares of the event
-_SAME = 0.5  # deviations between two design points that are taken to be one
 _COVERED = math.log(30.0)  # a point that weighs less than this times the event needs no proposal of its own
 _FLANK_DRAWS, _FLANK_REACH = 100, 2.0  # the second widens the draws about a design point
 _BEHIND = 0.9  # of the way to the mean of a region, which is about where its boundary lies
 _FEW_OF_MANY = math.log(10.0)  # design points that hold less than a tenth of the event are not worth a component each
-_MANY = 4  # design points
+_MANY, _MANY_CORNERS = 4, 10  # design points
+_INERTIA = 3.0  # without it, half of a hundred components lose their mass to the luck of one draw
 _MOST_REGIONS = 600  # two for each of 300 inputs
 _MODE_SAMPLES, _MODE_CALLS = 100, 10_000  # for each level of a margin's own subset simulation, and for all of them
 
@@ -60,9 +58,9 @@ class Search:
         self._function, self._jumps, self._calls, self._effort, self._job = function, jumps, calls, effort, job
         self._last_call = calls() + most_calls
         self.found: list[Region] = []
-        self._avoided: list[Array] = []
+        self._known = KnownRegions(function, job)
         self._rough: list[Region] = []  # from Markov chains
-        self._log_guess, self._is_complete = -math.inf, True
+        self._log_guess, self._is_complete, self._is_centre_safe = -math.inf, True, True
         self._spare_calls = effort * (1500 + 40 * function.size)  # for hits that lead to nothing new
 
     def run(self, pilot: SubsetPilot | None, modes: Iterable[NormalFunction]) -> Start | None:
@@ -85,6 +83,11 @@ class Search:
     @property
     def _log_found(self) -> float:
         return float(np.logaddexp.reduce([-math.inf, *(each.log_own_mass for each in self.found)]))
+
+    @property
+    def _has_many_corners(self) -> bool:
+        """As where any few of many parts fail together. They are then too many to list."""
+        return sum(each.design.axes.shape[1] > 1 for each in self.found if each.design) > _MANY_CORNERS
 
     @property
     def _spread(self) -> float:
@@ -115,8 +118,7 @@ class Search:
         """Looks into those that fail although they are clear of all known regions, and says whether any did."""
         has_hits = False
         while len(points) and self._spare_calls > 0 and self._is_complete:
-            points = without(points, self._avoided)
-            points = points[self._function(points, self._job)[0] <= 0]
+            points = self._known.news(points)
             if len(points) and not self._is_centre_safe:
                 self._wander(points)
                 return True
@@ -129,23 +131,32 @@ class Search:
     def _explore(self, function: NormalFunction, hit: Array) -> None:
         before, log_total = self._calls(), self._log_total
         design = descend(function, hit, self._job, is_discrete=bool(self._jumps))
-        is_known = any(np.linalg.norm(design.point - point) < _SAME for point in self._avoided)
-        # A hit on the flank of a known region is avoided itself, or the next scouts would land there again.
-        self._avoided.append(hit * design.beta / np.linalg.norm(hit) if is_known else design.point)
         region = None
-        if not is_known and design.log_mass > log_total + _NEGLIGIBLE:
+        if design.point in self._known:  # the hit was on a flank, where the next scouts would land again
+            self._known.add_narrow(hit, hit)
+        elif design.log_mass < log_total + _NEGLIGIBLE:
+            self._known.add_solid(design.point)
+        else:
             region = measured(self._function, design, self._jumps, log_total + _NEGLIGIBLE, self._job)
             self._is_complete &= region is not None or self._is_covered(design)
+            if region and region.is_solid:
+                self._known.add_solid(design.point)
+            else:
+                self._known.add_narrow(
+                    design.point, region.points.mean(axis=0) if region and len(region.points) else hit
+                )
         if region and region.log_mass > log_total + 2 * _NEGLIGIBLE:
             self.found = [*(each.beside([region]) for each in self.found), region.beside(self.found)]
-        if not region or region.log_mass < log_total + (_MINOR if self._is_covered(design) else _NEGLIGIBLE):
+        is_minor = region is None or region.log_mass < log_total + (_MINOR if self._is_covered(design) else _NEGLIGIBLE)
+        if is_minor or (self._has_many_corners and design.axes.shape[1] > 1):
             self._spare_calls -= self._calls() - before
         self._is_complete &= self._calls() < self._last_call and len(self.found) < _MOST_REGIONS
 
-    def _is_covered(self, design: DesignPoint | None) -> bool:
-        if not self._rough or design is None:
+    def _is_covered(self, design: DesignPoint | None, *others: Region) -> bool:
+        """By the proposals from Markov chains, or by those others."""
+        if not (self._rough or others) or design is None:
             return False
-        log_weight = _mixture(self._rough, 1.0).log_weights(design.point[None] * 1.02)[0]
+        log_weight = _mixture([*self._rough, *others], 1.0).log_weights(design.point[None] * 1.02)[0]
         return bool(log_weight < self._log_total + _COVERED)
 
     def _wander(self, hits: Array) -> None:
@@ -203,26 +214,26 @@ class Search:
         """A region that chains met keeps a component of its own, unless the design points plainly account for it."""
         log_total, size = self._log_total, self._function.size
         found = [each for each in self.found if each.log_mass > log_total + 2 * _NEGLIGIBLE]
-        log_found, kept = self._log_found, list(found)
-        if log_found < log_total - _FEW_OF_MANY:
-            kept = [each for each in found if not self._is_covered(each.design)]
-        are_many = len(found) > _MANY
+        log_found, kept, common = self._log_found, list(found), []
+        if len(found) > _MANY:  # they may be a few of very many, and what they have in common shows the rest
+            points = np.concatenate([self._job.rng.choice(each.points, 10) for each in found])
+            common = [Region.even(Blend.around(points, 3 * len(found), None, self._jumps), points, log_total - 1)]
+        if self._has_many_corners or log_found < log_total - _FEW_OF_MANY:
+            kept = [each for each in found if each.is_solid or not self._is_covered(each.design, *common)]
         for rough in self._rough:
             log_weights = _mixture(kept, 1.0).log_weights(rough.points) if kept else np.full(1, np.inf)
             missed = float(np.mean(log_weights > log_total + _COVERED / 2))
             missed = max(missed, 1 - math.exp(min(log_found - self._log_guess + 1, 0)))
             if missed > 0.05 or len(kept) < len(found):
                 kept.append(Region.even(rough.proposal, rough.points, rough.log_mass + math.log(max(missed, 0.05))))
-        if are_many:  # they may be a few of very many, and what they have in common shows the rest
-            points = np.concatenate([self._job.rng.choice(each.points, 10) for each in found])
-            kept.append(Region.even(Blend.around(points, 3 * len(found), None, self._jumps), points, log_total - 1))
+        kept += common
         fixed: list[Component] = []
-        if are_many or any(each.design is None for each in kept):
+        if any(each.design is None for each in kept):
             # For an event that lies all around.
             points = np.concatenate([each.points for each in kept])
             fixed.append(Gaussian(np.zeros(size), np.eye(size), np.full(size, np.sqrt(np.mean(points**2)))))
             kept.append(Region.even(fixed[0], points, log_total + _MINOR))
-        return Start(_mixture(kept, self._spread), fixed, self._is_complete, found)
+        return Start(_mixture(kept, self._spread), fixed, self._is_complete, found, _INERTIA)
 
 
 def _mixture(parts: list[Region], spread: float) -> Gaussians:
