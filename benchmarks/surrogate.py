@@ -1,8 +1,8 @@
 """Calls and coverage with a surrogate, beside OpenTURNS's active learning. Usage: surrogate.py [SEEDS [PEER_SEEDS]]
 
-OpenTURNS gets the function on standard normal numbers, a first design like ours, and its U criterion. Its inner sampler
-is plain where that is affordable, and otherwise subset sampling. Its interval is its own for the surrogate's
-error, widened by that of the inner sampler.
+OpenTURNS gets the function on standard normal numbers, a first design like ours, its U criterion, subset sampling on
+its surrogate, and its default of 100 further calls at most. Its interval is its own for the surrogate's error, widened
+by that of the subset sampling.
 """
 
 from __future__ import annotations
@@ -21,8 +21,7 @@ import bluemoon as bm
 from bluemoon.problems.function.inputs import Inputs
 
 MOST_CALLS, MEDIAN_GOAL, FOUR_BRANCHES_GOAL = 600, 250, 150
-PEER_SECONDS = 30.0
-PEER_SAMPLES, PEER_LEVEL_SAMPLES = 200_000, 10_000  # the first gives ±10% at 2e-3
+PEER_LEVEL_SAMPLES = 5000
 
 
 class Run(NamedTuple):
@@ -40,7 +39,7 @@ def ours(name: str, seed: int) -> Run:
 
 
 def peer(name: str, seed: int) -> Run:
-    (limit_state, given, exact), calls = COSTLY[name], 0
+    (limit_state, given, _), calls = COSTLY[name], 0
     inputs, size = Inputs(given), len(given)
 
     def margins(points: Any) -> Any:
@@ -54,19 +53,14 @@ def peer(name: str, seed: int) -> Run:
     design = ot.LHSExperiment(ot.Normal([0.0] * size, [2.5] * size), size + 10).generate()
     kernel, trend = ot.MaternModel([3.0] * size, 2.5), ot.ConstantBasisFactory(size).build()
     fitter = ot.GaussianProcessFitter(design, function(design), kernel, trend)
-    is_common = exact > 2e-3
-    sampler = (
-        ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment()) if is_common else ot.SubsetSampling(event)
-    )
+    sampler = ot.SubsetSampling(event)
     learner = experimental.ActiveLearningReliabilityAlgorithm(
         fitter, sampler, experimental.ActiveLearningUFunction(0.0, 2.0)
     )
     learner.setConvergenceCriterion(learner.ACTIVE_LEARNING)
     learner.setBlockSize(1000)
-    learner.setMaximumOuterSampling((PEER_SAMPLES if is_common else PEER_LEVEL_SAMPLES) // 1000)
+    learner.setMaximumOuterSampling(PEER_LEVEL_SAMPLES // 1000)
     learner.setMaximumCoefficientOfVariation(0.0)
-    learner.setMaximumIterations(MOST_CALLS - len(design))
-    learner.setMaximumTimeDuration(PEER_SECONDS)
     learner.setSimulationAlgorithmSeed(seed)
     try:
         learner.run()

@@ -129,7 +129,7 @@ class Strategy:
             context.log_guess = max(context.log_guess, fallback.log_guess)
         for number in itertools.count():
             if (spare := self._work_before_plain()) <= 0:
-                yield self._plain("tuning gained too little on plain sampling"), Limit()
+                yield self._plain("tuning would gain too little on plain sampling"), Limit()
             budget = min(budgets.first_tuning * budgets.growth**number, budgets.last_tuning)
             budget = budget if compares or methods[0].is_adaptive else budgets.last_tuning
             if isinstance(self._problem, EventsProblem):
@@ -189,9 +189,9 @@ class Strategy:
         """What may still be spent on other methods."""
         if self._asked or self._budgets.share_of_plain == math.inf or not self._problem.is_probability:
             return math.inf
-        return (
-            self._budgets.share_of_plain * max(self._plain_work(math.inf), self._budgets.first_tuning) - self._job.work
-        )
+        budgets, plain = self._budgets, self._plain_work(math.inf)
+        spare = budgets.share_of_plain * max(plain, budgets.first_tuning) - self._job.work
+        return 0.0 if plain < budgets.cheap_plain else spare
 
     def _is_promising(self, estimator: Estimator[Any]) -> bool:
         return estimator.work < self._budgets.work_for_a_hit * self._problem.precisions[0].hits_needed

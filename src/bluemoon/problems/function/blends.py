@@ -55,13 +55,15 @@ class Blend:
         """For the flanks of a region that curves round the origin, where sharp fits would give heavy weights."""
         return _WIDE_PLACE * self.mean, 1 + _WIDE_REACH / len(self.mean)
 
-    def log_density(self, points: Array, norms: Array) -> Array:
+    def _log_wide(self, points: Array, norms: Array) -> Array:
         centre, scale = self._wide_shape
-        wide = -(norms - 2 * (points @ centre) + centre @ centre) / (2 * scale**2) - len(centre) * math.log(scale)
+        return -(norms - 2 * (points @ centre) + centre @ centre) / (2 * scale**2) - len(centre) * math.log(scale)
+
+    def log_density(self, points: Array, norms: Array) -> Array:
         fit = self.gaussian.log_density(points, norms) + math.log(1 - self.share)
         if self.share:
             fit = np.logaddexp(fit, self.steps.log_density(points, norms) + math.log(self.share))
-        return np.logaddexp(fit + math.log(1 - _WIDE_SHARE), wide + math.log(_WIDE_SHARE))
+        return np.logaddexp(fit + math.log(1 - _WIDE_SHARE), self._log_wide(points, norms) + math.log(_WIDE_SHARE))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         fitted_shares, (centre, scale) = (1 - _WIDE_SHARE) * np.array([self.share, 1 - self.share]), self._wide_shape
@@ -96,10 +98,12 @@ class Blend:
         wholes: list[bool],
         half: int,
     ) -> Array:
-        """Log-likelihoods by the basis of the steps, the kind of covariance, and the share."""
+        """Minus the logarithm of the mean weight, by the basis of the steps, the kind of covariance, and the share."""
         taught = points[half::2], weights[half::2] / weights[half::2].sum(), count / 2
         held, norms = points[1 - half :: 2], (points[1 - half :: 2] ** 2).sum(axis=1)
         smooth = np.array([fitted(*taught, direction, each).log_density(held, norms) for each in wholes])
         stepped = np.array([fitted_steps(*taught, each, self.jumps).log_density(held, norms) for each in bases])
         ratios = np.exp((stepped[:, None] - smooth).clip(-99, 99))[:, :, None]
-        return (smooth[:, None] + np.log(1 + _SHARES[:, None] * (ratios - 1))) @ weights[1 - half :: 2]
+        logs = smooth[:, None] + np.log(1 + _SHARES[:, None] * (ratios - 1))
+        logs = np.logaddexp(logs + math.log(1 - _WIDE_SHARE), self._log_wide(held, norms) + math.log(_WIDE_SHARE))
+        return -np.logaddexp.reduce(np.log(weights[1 - half :: 2]) - norms / 2 - logs, axis=-1)

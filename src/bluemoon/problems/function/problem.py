@@ -32,13 +32,16 @@ from bluemoon.stats.weights import normalised
 
 _PLAIN_DRAWS, _FORMAT_1_DRAWS = 200, 400  # `Remembering` holds them all. With many inputs, they also fit a plane.
 _SURROGATE_PLAIN_DRAWS = 4  # they teach a surrogate little
-_LEVEL_SAMPLES = 140, 250  # in subset simulation, with few inputs and with many: ten for each chain
+_LEVEL_SAMPLES = 140, 200  # in subset simulation, with few inputs and with many: ten for each chain
 _FULL_EFFORT_CALLS = 12_000  # twice what benchmarks/reliability.py needs for 100 inputs
 # Calls that tuning and sampling take: for any function, and for each input. Where the margin is far from a plane, there
 # may be a hundred regions that each need their slopes.
 _SEARCH_CALLS, _CALLS_A_FLAT_INPUT, _CALLS_A_CURVED_INPUT = 4000, 5, 200
 _CHEAP_RUN = 700  # calls: less than three more draws of cross-entropy would take
 _SEARCH_TO_PLAIN = 0.25  # the most that the search may cost, beside what plain sampling would
+_MANY_INPUTS = (
+    100  # beyond which a curved margin has too many design points, at too many calls each, to be worth listing
+)
 _EXPLAINING_SHARE = 0.1  # of the calls of a run, which may be added to find design points that no search has found
 
 
@@ -47,6 +50,7 @@ class FunctionProblem(LimitStateProblem, SurrogateProblem):
     _pilot: SubsetPilot | None = None
     _family: NormalMixtures | None = None
     _stand_in: NormalFunction | None = None
+    _is_flat = False  # whether a plane fits the margins of the plain samples
 
     def __init__(self, response: Response, precision: Precision) -> None:
         self._response, self.function, self.precisions = response, Remembering(response), [precision]
@@ -67,9 +71,10 @@ class FunctionProblem(LimitStateProblem, SurrogateProblem):
         return self._response.function.calls_left
 
     def search_work(self) -> float:
-        if self._response.plan.is_format_1 or not self._plain_sampler.evidence.effective_size:
+        if self._response.plan.is_format_1 or self._response.function.calls == self._first_call:
             return _SEARCH_CALLS * SECONDS_A_CALL
-        each = _CALLS_A_CURVED_INPUT if slope(*self.function.latest()) is None else _CALLS_A_FLAT_INPUT
+        self._is_flat = slope(*self.function.latest()) is not None
+        each = _CALLS_A_FLAT_INPUT if self._is_flat else _CALLS_A_CURVED_INPUT
         # A pilot's few hits may well make plain sampling look twice as dear as it is.
         return min(_SEARCH_CALLS + each * self.size, 2 * self.calls_left()) * SECONDS_A_CALL
 
@@ -131,7 +136,8 @@ class FunctionProblem(LimitStateProblem, SurrogateProblem):
     def explain(self, found: Estimate, job: Job) -> None:
         response, (points, weights) = self._response, self._failures()
         is_wanted = response.is_limit_state and found.value < 0.5 and len(points)
-        if not is_wanted or self._is_searched or response.plan.is_format_1:
+        is_hopeless = self.size > _MANY_INPUTS and not (self._is_flat or self._stand_in)
+        if not is_wanted or is_hopeless or self._is_searched or response.plan.is_format_1:
             return
         last_call = response.function.calls + _EXPLAINING_SHARE * (response.function.calls - self._first_call)
 
