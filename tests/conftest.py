@@ -33,6 +33,7 @@ SLOW = (
     "test_long_run.py::test_bounds",
     "test_bounds.py::test_an_expected_reward",
     "here_and_there[long run]",
+    *(f"of_topohub_loads[{each}]" for each in ("caida", "gabriel", "backbone")),
     "test_problems_that_have_misled[first-passage]",
     *(f"from_few_calls[{each}]" for each in ("rp8", "rp22", "rp53", "rp111")),
     *(

@@ -175,8 +175,8 @@ def network_risk(
 ) -> Results:
     """Estimate how likely each flow is to be cut off or to get less than its demand. Gives `FlowResult`s, worst first.
 
-    `network` is a NetworkX graph, a CSV, GraphML or GML file, or a topohub name. `demands` is a CSV file, a list of
-    (source, target, demand), or a dictionary by pair or by source and then target. The keywords are the options
+    `network` is a NetworkX graph, a file that `bluemoon network` reads, or a topohub name. `demands` is a file, a list
+    of (source, target, demand), or a dictionary by pair or by source and then target. The keywords are the options
     of `bluemoon network`. If any probability is a range, as a tuple, each flow gets `Bounds`.
     """
     from bluemoon.problems.events.problem import EventSettings

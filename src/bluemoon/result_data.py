@@ -83,6 +83,7 @@ class Topology:
 
 class ResultList(list[Any]):
     _topology: Topology | None = None
+    _reading = ""  # what was understood of a network's files
 
 
 def results_in(answer: ResultData | BoundsData | Sequence[ResultData | BoundsData]) -> list[ResultData]:

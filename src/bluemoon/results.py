@@ -66,5 +66,5 @@ class Results(_Plotted, ResultList):
         if self and all(isinstance(result, FlowResult) for result in results_in(self)):
             from bluemoon.report.flows import describe_flows
 
-            return describe_flows(self)
+            return f"{self._reading}\n\n{describe_flows(self)}".lstrip()
         return "\n\n".join(map(repr, self))

@@ -74,8 +74,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _add_network(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("links", metavar="LINKS", help="a CSV, GraphML or GML file, or a topohub name such as sndlib/abilene")
-    add("demands", nargs="?", metavar="DEMANDS", help="a CSV list or matrix (default: the topology's own)")
+    add("links", metavar="LINKS", help="a table, a GraphML, GML, SNDlib or REPETITA file, or a topohub name")
+    add(
+        "demands",
+        nargs="?",
+        metavar="DEMANDS",
+        help="a list, a matrix, or an SNDlib or REPETITA file (default: its own)",
+    )
     add("--directed", action="store_true", help="each direction fails alone; in a CSV file, each row is one")
     add("--failure-probability", metavar="P", help="of every link, whatever the file says; or a range P..Q")
     add("--node-failure-probability", metavar="P", help="of every node")

@@ -50,12 +50,14 @@ def _network(arguments: Namespace) -> int:
     from bluemoon.problems.events.problem import EventSettings
     from bluemoon.problems.network.check import loaded_network, network_results
     from bluemoon.readers.network.assembly import Settings
+    from bluemoon.report.flows import describe_reading
 
     options = options_of(arguments)
     files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
     output = Output(arguments, [Path(file) for file in files if file])
     settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
     network = loaded_network(arguments.links, arguments.demands, settings)
+    print(describe_reading(network.understood, network.warnings), file=sys.stderr, flush=True)
     progress = output.progress if output.wants_progress else None
     try:
         output.add_all(network_results(network, EventSettings(joint=arguments.joint), options, progress))

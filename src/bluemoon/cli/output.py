@@ -56,7 +56,7 @@ class Output:
     def add_all(self, together: Results) -> None:
         self._line.clear()
         if not self._as_json:
-            print(together, flush=True)
+            print(Results(together), flush=True)  # without how the files were read, which has been said
         self.results += together
         self.results._topology = together._topology
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -39,3 +39,5 @@ class Network:
     arcs: tuple[Arc, ...]
     causes: tuple[Cause, ...]
     flows: tuple[Flow, ...]
+    understood: tuple[str, ...] = field(default=(), compare=False)  # how its files were read, in a few lines
+    warnings: tuple[str, ...] = field(default=(), compare=False)  # what in them the user may not have meant

@@ -62,6 +62,11 @@ def table_of(answers: Sequence[Any]) -> tuple[list[FlowData], list[list[str]]]:
     return flows, rows
 
 
+def describe_reading(understood: Sequence[str], warnings: Sequence[str]) -> str:
+    lines = [" ".join(understood), *(f"! {warning}" for warning in warnings)]
+    return printable("\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines))
+
+
 def describe_flows(answers: Sequence[Any]) -> str:
     flows, rows = table_of(answers)
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]

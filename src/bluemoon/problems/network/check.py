@@ -12,6 +12,7 @@ from bluemoon.problems.network.bounds import answer_network_bounds
 from bluemoon.problems.network.flows import answer_flows
 from bluemoon.problems.network.traffic import with_headroom
 from bluemoon.readers.network.assembly import Settings, read_network
+from bluemoon.report.flows import describe_reading
 from bluemoon.result_data import Topology, results_in
 from bluemoon.results import Results
 from bluemoon.run.answer import ProgressLine
@@ -36,4 +37,5 @@ def network_results(
     results.sort(key=lambda answer: -(results_in(answer)[-1].estimate or 0.0))
     arcs = [(nodes[arc.source], nodes[arc.target]) for arc in network.arcs]
     results._topology = Topology(nodes, arcs, [(cause.name, cause.arcs) for cause in network.causes])
+    results._reading = describe_reading(network.understood, network.warnings)
     return results

@@ -30,9 +30,8 @@ def answer_flows(
     intact, results = system.evaluate(np.zeros((1, len(network.causes)), bool))[0].tolist(), []
     for flow, event, fails in zip(chosen, events, intact, strict=True):
         source, target, estimate = network.nodes[flow.source], network.nodes[flow.target], event.estimate or 0.0
-        fields = vars(
-            replace(event, property=f"{source} > {target}", warnings=[_FAILS_INTACT] * fails + event.warnings)
-        )
+        warnings = [_FAILS_INTACT] * fails + event.warnings + list(network.warnings)
+        fields = vars(replace(event, property=f"{source} > {target}", warnings=warnings))
         fields |= {"source": source, "target": target, "demand": flow.demand, "fails_intact": fails}
         nines = -math.log10(estimate) + 0.0 if estimate else None
         results.append(FlowResult(**fields, nines=nines, minutes_a_year=estimate * _MINUTES_A_YEAR))

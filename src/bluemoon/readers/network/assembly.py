@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -13,8 +12,15 @@ from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.network import Arc, Cause, Flow, Network
-from bluemoon.readers.network.graphs import read_demands, read_table, read_topology
+from bluemoon.readers.network.account import Account, counted
+from bluemoon.readers.network.files import read_demands, read_topology
+from bluemoon.readers.network.links import Link, paired
+from bluemoon.readers.network.measures import MOST_AMOUNT, Measures, check_demands, converted, demand_unit
+from bluemoon.readers.network.raw import RawNetwork
 from bluemoon.readers.network.records import Record
+from bluemoon.readers.network.table import read_table
+from bluemoon.readers.network.units import Unit
+from bluemoon.readers.text import read_source
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,18 +43,26 @@ def read_network(links: Any, demands: Any, settings: Settings) -> Network:
             _option(settings, name).number(name, 1 if name == "target" else math.inf)
     if settings.capacity is not None and settings.headroom is not None:
         raise InvalidInputError("--capacity and --headroom both set the capacities. Give one.")
-    topology, builder = read_topology(links), _Builder(settings)
-    one_way = settings.directed if topology.one_way is None else topology.one_way
-    builder.add_links(topology.links, one_way)
-    builder.add_nodes(topology.nodes, _probabilities(settings.nodes, "node"))
-    builder.add_groups(_probabilities(settings.groups, "group"))
-    records = topology.demands if demands is None else read_demands(demands, builder.nodes)
+    topology = read_topology(links)
+    records = topology.demands if demands is None else read_demands(demands, topology)
     if not records:
         raise InvalidInputError("there are no demands. Give a table with source, target and demand.")
-    flows = tuple(flow for flow in map(builder.flow, records) if flow is not None)
+    builder = _Builder(settings, _naming(topology, records), demand_unit(records))
+    builder.add_links(topology)
+    builder.add_nodes(topology.nodes, _probabilities(settings.nodes, "node"))
+    builder.add_groups(_probabilities(settings.groups, "group"))
+    flows, account = builder.flows(records), builder.account
     if not flows or not builder.arcs:
         raise InvalidInputError("the network needs a link, and a demand between two different nodes.")
-    return Network(tuple(builder.nodes), tuple(builder.arcs), tuple(builder.causes), flows)
+    parts = tuple(builder.nodes), tuple(builder.arcs), tuple(builder.causes), flows
+    return Network(*parts, understood=tuple(account.lines), warnings=tuple(account.warnings))
+
+
+def _naming(topology: RawNetwork, demands: list[Record]) -> Mapping[str, str]:
+    """The first under which most of the names in the demands are those of nodes."""
+    ids = {link.text(end) for link in topology.links for end in ("source", "target")}
+    asked = {_folded(demand.text(end)) for demand in demands for end in ("source", "target")}
+    return max(topology.namings, key=lambda naming: len(asked & {_folded(naming.get(each, each)) for each in ids}))
 
 
 def _option(settings: Settings, name: str) -> Record:
@@ -57,7 +71,7 @@ def _option(settings: Settings, name: str) -> Record:
 
 def _probabilities(given: Any, kind: str) -> list[Record]:
     if isinstance(given, str | PathLike):
-        return read_table(given, [kind])
+        return read_table(read_source(given), kind, [kind])
     if not isinstance(given or {}, Mapping):
         raise InvalidInputError(f"{kind}s are a table, or a dictionary of failure probabilities.")
     return [
@@ -71,46 +85,65 @@ def _folded(name: str) -> str:
 
 
 class _Builder:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    """`naming` gives the names of nodes by their ids, and `unit` is that of the demands."""
+
+    def __init__(self, settings: Settings, naming: Mapping[str, str], unit: Unit | None) -> None:
+        self._settings, self._naming, self._unit = settings, naming, unit
         self.nodes: dict[str, int] = {}
         self.arcs: list[Arc] = []
         self.causes: list[Cause] = []
+        self.account = Account()
         self._folded: dict[str, str] = {}
         self._groups: dict[str, tuple[Record, list[int]]] = {}
+        self._parallel = Counter[frozenset[int] | tuple[int, int]]()
+        self._everywhere = _option(settings, "failure_probability").ends("failure_probability", 1)
 
-    def add_links(self, records: list[Record], one_way: bool) -> None:
-        settings, seen = self._settings, Counter[frozenset[int] | tuple[int, int]]()
-        metric = next((name for name in ("weight", "length") if any(name in r.values for r in records)), None)
-        limited = settings.capacity is None and any("capacity" in record.values for record in records)
-        everywhere = _option(settings, "failure_probability").ends("failure_probability", 1)
-        for record in records:
-            a, b = (self._new_node(record, end) for end in ("source", "target"))
-            weight = self._required(record, metric) if metric else 1.0
-            capacity = self._required(record, "capacity", finite=False) if limited else settings.capacity
-            first, ends = len(self.arcs), [(a, b)] if one_way else [(a, b), (b, a)]
-            self.arcs += [Arc(*pair, math.inf if capacity is None else capacity, weight) for pair in ends]
-            seen[key := (a, b) if one_way else frozenset((a, b))] += 1
-            suffix = f" #{seen[key]}" if seen[key] > 1 else ""
-            own, by_direction = record.probability(), record.probability("direction_failure_probability")
-            probability = everywhere or own
-            if probability is None and by_direction is None:
-                raise record.invalid(
-                    "this link has no failure probability. Add a column failure_probability, or mtbf and mttr, or "
-                    "give --failure-probability."
-                )
-            names = {a: record.text("source"), b: record.text("target")}
-            directions = [(f"{names[x]}>{names[y]}{suffix}", (first + n,)) for n, (x, y) in enumerate(ends)]
-            whole = f"{names[a]}-{names[b]}{suffix}", (first, first + 1)
-            for name, arcs in directions if one_way or settings.directed else [whole]:
-                label = record.text("name") if "name" in record.values and len(arcs) == len(ends) else name
-                self.causes.append(Cause(label, *(probability or (0.0, 0.0)), arcs))
-            self.causes += [Cause(name, *by_direction, arcs) for name, arcs in directions if by_direction]
-            written = record.values.get("groups", record.values.get("group", ""))
-            listed = isinstance(written, list | tuple | set)
-            for group in written if listed else map(str.strip, re.split("[|,;]", str(written))):
-                if group != "":
-                    self._groups.setdefault(str(group), (record, []))[1].extend(range(first, len(self.arcs)))
+    def add_links(self, topology: RawNetwork) -> None:
+        settings, records = self._settings, topology.links
+        one_way = settings.directed if topology.one_way is None else topology.one_way
+        links = paired(records) if topology.one_way is None and not one_way else list(map(Link, records))
+        measures = Measures(topology, settings.capacity, settings.headroom, self._unit, self.account)
+        for link in links:
+            is_one_way = one_way or (topology.lists_directions and link.back is None)
+            self._add_link(link, [link.forth] if is_one_way else [link.forth, link.back or link.forth], measures)
+        if (pairs := sum(link.back is not None for link in links)) and not topology.lists_directions:
+            self.account.warnings.append(
+                f"{counted(pairs, 'link')} had a row for each direction, and the two rows were taken as one link. For "
+                "directions that fail alone, give --directed. For parallel links, give both rows the same source."
+            )
+        used = {"source", "target", "name", "groups", "direction_failure_probability", *measures.used}
+        used |= set() if self._everywhere else {name for record in records for name in record.probability_source()}
+        kind = "one-way link" if one_way else "link"
+        option = "failure probability from its option" if self._everywhere else ""
+        self.account.add_table(counted(len(links), kind), records, used, option, *measures.facts)
+
+    def _add_link(self, link: Link, rows: list[Record], measures: Measures) -> None:
+        """`rows` has one for each direction that it can be used in."""
+        record, first = link.forth, len(self.arcs)
+        a, b = (self._new_node(record, end) for end in ("source", "target"))
+        ends, names = [(a, b), (b, a)][: len(rows)], {a: self._name(record, "source"), b: self._name(record, "target")}
+        self.arcs += [
+            Arc(*pair, measures.capacity(row), measures.weight(row)) for pair, row in zip(ends, rows, strict=True)
+        ]
+        self._parallel[key := (a, b) if len(rows) == 1 else frozenset((a, b))] += 1
+        suffix = f" #{self._parallel[key]}" if self._parallel[key] > 1 else ""
+        probability = self._everywhere or link.probability()
+        by_direction = [row.ends("direction_failure_probability", 1) for row in rows]
+        if probability is None and not any(by_direction):
+            raise record.invalid(
+                "this link has no failure probability. Add a column failure_probability, availability, or mtbf and "
+                "mttr, or give --failure-probability."
+            )
+        directions = [(f"{names[x]}>{names[y]}{suffix}", (first + n,)) for n, (x, y) in enumerate(ends)]
+        whole = f"{names[a]}-{names[b]}{suffix}", (first, first + 1)
+        for name, arcs in directions if len(rows) == 1 or self._settings.directed else [whole]:
+            label = record.text("name") if "name" in record.values and len(arcs) == len(ends) else name
+            self.causes.append(Cause(label, *(probability or (0.0, 0.0)), arcs))
+        self.causes += [
+            Cause(name, *own, arcs) for (name, arcs), own in zip(directions, by_direction, strict=True) if own
+        ]
+        for group in link.groups():
+            self._groups.setdefault(group, (record, []))[1].extend(range(first, len(self.arcs)))
 
     def add_nodes(self, of_graph: list[Record], given: list[Record]) -> None:
         probabilities = {self._new_node(record, "node"): record.probability() for record in of_graph}
@@ -120,9 +153,16 @@ class _Builder:
         for number, arc in enumerate(self.arcs):
             for end in {arc.source, arc.target}:
                 touching[end].append(number)
+        before = len(self.causes)
         for name, node in self.nodes.items():
             if probability := everywhere or probabilities.get(node):
                 self.causes.append(Cause(f"node {name}", *probability, tuple(touching[node])))
+        used = {
+            "node",
+            *(() if everywhere else (name for each in of_graph + given for name in each.probability_source())),
+        }
+        failing = f"{len(self.causes) - before:,} can fail" if len(self.causes) > before else "none can fail"
+        self.account.add_table(counted(len(self.nodes), "node"), of_graph + given, used, failing)
 
     def add_groups(self, given: list[Record]) -> None:
         for record in given:
@@ -134,13 +174,27 @@ class _Builder:
             self.causes.append(Cause(f"group {name}", *self._stated(record), tuple(self._groups.pop(name)[1])))
         for name, (record, _) in self._groups.items():
             raise record.invalid(f"the group '{name}' has no failure probability. Give a table of them with --groups.")
+        if given:
+            used = {"group", *(name for record in given for name in record.probability_source())}
+            self.account.add_table(counted(len(given), "shared-risk group"), given, used)
 
-    def flow(self, record: Record) -> Flow | None:
-        source, target, demand = (
-            self._node(record, "source"),
-            self._node(record, "target"),
-            self._required(record, "demand"),
+    def flows(self, records: list[Record]) -> tuple[Flow, ...]:
+        check_demands(records)
+        every = [self._flow(record) for record in records]
+        flows = tuple(flow for flow in every if flow.source != flow.target)
+        targets = () if self._settings.target is not None else ("target_probability", "target_availability")
+        bare = sum("demand" not in record.values for record in records)
+        facts = [
+            f"{bare:,} with no demand, for which a connection is enough" * (bare > 0),
+            f"{len(every) - len(flows):,} from a node to itself left out" * (len(flows) < len(every)),
+        ]
+        self.account.add_table(
+            counted(len(flows), "flow"), records, {"source", "target", "demand", "unit", *targets}, *facts
         )
+        return flows
+
+    def _flow(self, record: Record) -> Flow:
+        demand = converted(record, "demand", record.number("demand", MOST_AMOUNT) or 0.0, self._unit)
         limit, availability = record.number("target_probability", 1), record.number("target_availability", 1)
         limit = float(f"{1 - availability:.9g}") if limit is None and availability is not None else limit
         limit = limit if self._settings.target is None else self._settings.target
@@ -148,11 +202,14 @@ class _Builder:
             raise record.invalid(
                 f"the target {limit:g} is a probability of failure. For an availability of 0.9999, give 1e-4."
             )
-        return Flow(source, target, demand, limit) if source != target else None
+        return Flow(self._node(record, "source"), self._node(record, "target"), demand, limit)
+
+    def _name(self, record: Record, column: str) -> str:
+        return self._naming.get(written := record.text(column), written)
 
     def _new_node(self, record: Record, column: str) -> int:
-        name = record.text(column)
-        if self._folded.setdefault(_folded(name), name) != name and record.position.line:
+        name = self._name(record, column)
+        if self._folded.setdefault(_folded(name), name) != name and record.position.line and not self._naming:
             raise record.invalid(
                 f"'{name}' and '{self._folded[_folded(name)]}' are nearly the same name. Spell them alike."
             )
@@ -161,14 +218,11 @@ class _Builder:
     def _node(self, record: Record, column: str) -> int:
         name = record.text(column)
         if name not in self.nodes and _folded(name) not in self._folded:
+            alike = [other for other in self.nodes if other.startswith(f"{name} #")]
+            if alike:
+                raise record.invalid(f"several nodes are called '{name}'. Write one of: {', '.join(alike[:12])}.")
             raise record.invalid(f"the node '{name}' is not in the network.{suggestion(name, self.nodes)}")
         return self.nodes[name if name in self.nodes else self._folded[_folded(name)]]
-
-    def _required(self, record: Record, name: str, finite: bool = True) -> float:
-        number = record.number(name, 1e100 if finite else math.inf)
-        if number is None:
-            raise record.invalid(f"the {name} is missing. Fill it in, or remove the row.")
-        return number
 
     def _stated(self, record: Record) -> tuple[float, float]:
         probability = record.probability()
