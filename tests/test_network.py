@@ -7,6 +7,7 @@ from collections import defaultdict
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.stats import binom
 from support import EXAMPLES, EXTERNAL, FALSE_ALARM, needs_external
 
 import bluemoon as bm
@@ -20,17 +21,31 @@ def by_flow(results):
     return {(result.source, result.target): result.estimate for result in results}
 
 
-def failing(graph, demands):
-    """Shortest paths and max-min fair shares, written plainly."""
-    paths = {
-        pair: list(itertools.pairwise(nx.dijkstra_path(graph, *pair))) for pair in demands if nx.has_path(graph, *pair)
-    }
+def one_path(graph, source, target):
+    return dict.fromkeys(itertools.pairwise(nx.dijkstra_path(graph, source, target)), 1.0)
+
+
+def equal_split(graph, source, target):
+    """The share of a flow on each arc, by following every shortest path."""
+    shares, paths = defaultdict(float), list(nx.all_shortest_paths(graph, source, target, "weight"))
+    for path in paths:
+        choices = [
+            len({other[n + 1] for other in paths if other[: n + 1] == path[: n + 1]}) for n in range(len(path) - 1)
+        ]
+        for arc in itertools.pairwise(path):
+            shares[arc] += 1 / math.prod(choices)
+    return shares
+
+
+def failing(graph, demands, route):
+    """Routes and max-min fair shares, written plainly."""
+    paths = {pair: route(graph, *pair) for pair in demands if nx.has_path(graph, *pair)}
     rates, growing = dict.fromkeys(demands, 0.0), set(paths)
     while growing:
-        load, users = defaultdict(float), defaultdict(int)
-        for pair, arc in ((pair, arc) for pair, path in paths.items() for arc in path):
-            load[arc] += rates[pair]
-            users[arc] += pair in growing
+        load, users = defaultdict(float), defaultdict(float)
+        for pair, arc, share in ((pair, *each) for pair, path in paths.items() for each in path.items()):
+            load[arc] += share * rates[pair]
+            users[arc] += share * (pair in growing)
         room = {arc: (graph.edges[arc]["capacity"] - load[arc]) / count for arc, count in users.items() if count}
         step = min(*room.values(), *(demands[pair] - rates[pair] for pair in growing))
         for pair in list(growing):
@@ -40,17 +55,84 @@ def failing(graph, demands):
     return {pair for pair in demands if rates[pair] < demands[pair] - 1e-8}
 
 
+def every_profile(graph):
+    """What is left of the graph, with the probability of that."""
+    chances = [data["failure_probability"] for data in graph.edges.values()]
+    for down in itertools.product([False, True], repeat=len(chances)):
+        left = nx.restricted_view(graph, [], list(itertools.compress(graph.edges, down)))
+        yield left, math.prod(p if broken else 1 - p for p, broken in zip(chances, down, strict=True))
+
+
+@pytest.mark.parametrize(("routing", "route"), [("shortest", one_path), ("ecmp", equal_split)])
 @pytest.mark.parametrize("seed", range(6))
-def test_routing_and_sharing_agree_with_a_plain_reference(seed):
+def test_routing_and_sharing_agree_with_a_plain_reference(seed, routing, route):
     rng, graph = np.random.default_rng(seed), nx.relabel_nodes(nx.gnm_random_graph(6, 8, seed), str)
     for data in graph.edges.values():
-        data.update(weight=rng.uniform(1, 3), capacity=rng.uniform(2, 9), failure_probability=rng.uniform(0, 0.1))
+        weight = rng.uniform(1, 3)  # whole ones make ties, which only ECMP has a rule for in the reference
+        data.update(weight=round(weight / 1.5) if routing == "ecmp" else weight, capacity=rng.uniform(2, 9))
+        data.update(failure_probability=rng.uniform(0, 0.1))
     demands = {pair: rng.uniform(0.2, 2.5) for pair in itertools.permutations(graph, 2) if rng.random() < 0.5}
-    exact, chances = dict.fromkeys(demands, 0.0), [data["failure_probability"] for data in graph.edges.values()]
-    for down in itertools.product([False, True], repeat=8):
-        for pair in failing(nx.restricted_view(graph, [], list(itertools.compress(graph.edges, down))), demands):
-            exact[pair] += math.prod(p if broken else 1 - p for p, broken in zip(chances, down, strict=True))
-    assert by_flow(bm.network_risk(graph, demands, **EXACTLY)) == pytest.approx(exact, rel=1e-8)
+    exact = dict.fromkeys(demands, 0.0)
+    for left, chance in every_profile(graph):
+        for pair in failing(left, demands, route):
+            exact[pair] += chance
+    assert by_flow(bm.network_risk(graph, demands, routing=routing, **EXACTLY)) == pytest.approx(exact, rel=1e-8)
+
+
+def test_ecmp_shares_a_bundle_and_sets_the_headroom_by_its_own_loads():
+    bundle, options = nx.MultiGraph([("a", "b")] * 4), {"failure_probability": 0.01, "routing": "ecmp", **EXACTLY}
+    for room, spare in (({"capacity": 5}, 2), ({"headroom": 1.4}, 1)):
+        (flow,) = bm.network_risk(bundle, [("a", "b", 8)], **room, **options)
+        assert flow.estimate == pytest.approx(binom.sf(spare, 4, 0.01))
+
+
+@pytest.mark.parametrize("is_directed", [False, True])
+def test_connectivity_agrees_with_a_plain_reference(is_directed):
+    graph = (
+        nx.DiGraph([*nx.cycle_graph(5, nx.DiGraph).edges, (2, 0), (0, 3), (4, 1)]) if is_directed else nx.wheel_graph(5)
+    )
+    nx.set_edge_attributes(graph, {edge: 0.01 * (1 + sum(edge)) for edge in graph.edges}, "failure_probability")
+    is_connected = nx.is_strongly_connected if is_directed else nx.is_connected
+    (result,) = bm.network_risk(graph, connectivity=True, **EXACTLY)
+    assert result.estimate == pytest.approx(
+        sum(chance for left, chance in every_profile(graph) if not is_connected(left))
+    )
+
+
+def test_connectivity_of_a_network_that_is_too_large_to_sum():
+    """A ring of bundles of three is divided if two of them fail whole."""
+    ring, options = nx.MultiGraph(list(nx.cycle_graph(12).edges) * 3), {"confidence": 1 - FALSE_ALARM, "seed": 1}
+    (result,) = bm.network_risk(ring, connectivity=True, failure_probability=1e-3, rel_error=0.3, **options)
+    assert (result.status, result.method) == ("converged", "mixture")
+    assert result.interval[0] <= binom.sf(1, 12, 1e-9) <= result.interval[1]
+    assert result.plot().axes and "any node > any other" in repr(bm.Results([result]))
+
+
+def test_traffic_matrices_are_equally_likely(tmp_path):
+    graph = nx.Graph([("a", "b", {"capacity": 10}), ("a", "c", {"capacity": 5}), ("c", "b", {"capacity": 5})])
+    rows = [("09:00", "a", 4), ("12:00", "a", 3), ("12:00", "a", 3), ("21:00", "c", 1)]
+    demands = [{"time": time, "source": source, "target": "b", "demand": demand} for time, source, demand in rows]
+    options = {"failure_probability": 0.01, "target": 0.001, "checkpoint": tmp_path / "run.json", **EXACTLY}
+    cut_off = 0.01 * (1 - 0.99**2)
+    for _ in range(2):
+        first, second = bm.network_risk(graph, demands, **options)
+        assert (first.estimate, second.estimate) == pytest.approx(((0.01 + 2 * cut_off) / 3, cut_off))
+        assert (first.verdict, second.verdict, first.demand) == ("missed", "met", pytest.approx(10 / 3))
+        assert first.cuts[0]["causes"] == ["a-b"] and first.status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"routing": "ospf"}, "shortest, ecmp"),
+        ({"connectivity": True}, "cannot use demands"),
+        ({"failure_probability": (0.1, 0.2)}, "several traffic matrices"),
+    ],
+)
+def test_options_that_do_not_go_together(options, words):
+    demands = [{"hour": hour, "source": 0, "target": 1, "demand": hour} for hour in (1, 2)]
+    with pytest.raises(bm.BluemoonError, match=words):
+        bm.network_risk(nx.path_graph(2), demands, **{"failure_probability": 0.1} | options)
 
 
 def test_parallel_links_nodes_and_groups():

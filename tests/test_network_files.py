@@ -220,7 +220,7 @@ def test_a_run_first_says_what_it_understood(write, capsys):
         ("source,target,pfail\nA,B,0.1\nB,A,0.2", FLOW, "links.csv:3.*other direction of the link at .*:2"),
         ("source target capacity pfail\nA B 0.1", FLOW, "links.csv:2.*Fill in every cell"),
         (triangle("capacity", 10, 1), "source,target,erlangs\nA,B,8", "'erlangs' has numbers"),
-        (triangle("capacity", 10, 1), "hour,source,target,demand\n9,A,B,6\n21,A,B,7", "demands.txt:3.*several traffic"),
+        (triangle("capacity", 10, 1), "hour,source,target,demand\n9,A,B,6\n,A,B,7", "demands.txt:3.*time is missing"),
         (SNDLIB_TEXT.replace("7.00 0.00 0.00", "7.00"), FLOW, "links.csv:10.*Write it as"),
         (SNDLIB_TEXT[: SNDLIB_TEXT.index("  L3")], FLOW, "links.csv:8.*does not end"),
         (REPETITA.replace("e3 2 1", "e3 2 7"), FLOW, "links.csv:12.*no node 7"),

@@ -170,6 +170,8 @@ def network_risk(
     capacity: float | None = None,
     headroom: float | None = None,
     target: float | None = None,
+    routing: str = "shortest",
+    connectivity: bool = False,
     joint: bool = False,
     **options: Any,
 ) -> Results:
@@ -185,7 +187,8 @@ def network_risk(
 
     settings = Settings(
         directed=directed, failure_probability=failure_probability, node_failure_probability=node_failure_probability,
-        nodes=nodes, groups=groups, capacity=capacity, headroom=headroom, target=target,
+        nodes=nodes, groups=groups, capacity=capacity, headroom=headroom, target=target, routing=routing,
+        connectivity=connectivity,
     )  # fmt: skip
     checked, loaded = Options.of(**options), loaded_network(network, demands, settings)
     return _unless_interrupted(network_results(loaded, EventSettings(joint), checked))

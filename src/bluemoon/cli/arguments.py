@@ -89,6 +89,8 @@ def _add_network(parser: argparse.ArgumentParser) -> None:
     add("--capacity", type=float, help="of every link, in each direction")
     add("--headroom", type=float, metavar="FACTOR", help="give every link this many times the busiest one's load")
     add("--target", type=float, metavar="P", help="the failure probability that every flow must stay below")
+    add("--routing", default="shortest", metavar="HOW", help="shortest: one path; ecmp: split over all shortest paths")
+    add("--connectivity", action="store_true", help="ask only whether all nodes stay connected")
     add("--joint", action="store_true", help="make all intervals hold at once, not each on its own")
 
 

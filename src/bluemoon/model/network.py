@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+ANY_NODE = -1  # a flow with this at both ends stands for the connection of all nodes
+ROUTINGS = ("shortest", "ecmp")
+Matrices = tuple[tuple[float, ...], ...]  # demands, by matrix and flow
 
 
 @dataclass(frozen=True)
@@ -39,5 +43,14 @@ class Network:
     arcs: tuple[Arc, ...]
     causes: tuple[Cause, ...]
     flows: tuple[Flow, ...]
+    routing: str = "shortest"
+    matrices: Matrices = ()  # if there are several, the demands in each. A flow has their mean.
     understood: tuple[str, ...] = field(default=(), compare=False)  # how its files were read, in a few lines
     warnings: tuple[str, ...] = field(default=(), compare=False)  # what in them the user may not have meant
+
+    def alternatives(self) -> list[Network]:
+        """One network for each of its traffic matrices."""
+        each = [
+            tuple(replace(flow, demand=d) for flow, d in zip(self.flows, row, strict=True)) for row in self.matrices
+        ]
+        return [replace(self, flows=flows, matrices=()) for flows in each] or [self]

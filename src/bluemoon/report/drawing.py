@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bluemoon.report.canvas import GREY, INK, RED, Chart, label, shades, short
+from bluemoon.report.flows import lost_traffic
 from bluemoon.result_data import FlowData, Topology
 
 if TYPE_CHECKING:
@@ -34,11 +35,9 @@ def network_chart(topology: Topology, flows: Sequence[FlowData]) -> Chart:
 
 def _blame(topology: Topology, flows: Sequence[FlowData]) -> tuple[dict[tuple[str, ...], float], dict[str, float]]:
     """The share of all lost traffic that each link and each node takes part in."""
-    risks = [(flow, flow.demand * (flow.estimate or 0.0)) for flow in flows if not flow.fails_intact]
-    whole = sum(risk for _, risk in risks) or 1.0
-    lost: Any = Counter()
-    for flow, risk in risks:
-        lost.update({each["cause"]: risk * each["share"] / whole for each in flow.upgrades})
+    lost = Counter[str]()
+    for flow, share in lost_traffic(flows):
+        lost.update({each["cause"]: share * each["share"] for each in flow.upgrades})
     nodes = {node: lost.pop(f"node {node}", 0.0) for node in topology.nodes}
     links = {tuple(sorted(arc)): 0.0 for arc in topology.arcs}
     hit: dict[str, set[tuple[str, ...]]] = {}

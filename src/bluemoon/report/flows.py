@@ -42,12 +42,20 @@ def _row(flow: FlowData) -> list[str]:
 
 def upgrades(flows: Sequence[FlowData]) -> list[tuple[str, float]]:
     """The parts that take part in the largest shares of all lost traffic."""
-    lost, whole = Counter[str](), 0.0
-    for flow in (flow for flow in flows if not flow.fails_intact):
-        risk = flow.demand * (flow.estimate or 0.0)
-        whole += risk
-        lost.update({each["cause"]: risk * each["share"] for each in flow.upgrades})
-    return [(name, risk / whole) for name, risk in lost.most_common(_MOST_UPGRADES) if risk > 0]
+    lost = Counter[str]()
+    for flow, share in lost_traffic(flows):
+        lost.update({each["cause"]: share * each["share"] for each in flow.upgrades})
+    return [(name, share) for name, share in lost.most_common(_MOST_UPGRADES) if share > 0]
+
+
+def lost_traffic(flows: Sequence[FlowData]) -> list[tuple[FlowData, float]]:
+    """Each flow's share of what failures lose. If none has a demand, they count alike."""
+    has_demands = any(flow.demand for flow in flows)
+    risks = [
+        (flow, (flow.demand if has_demands else 1) * (flow.estimate or 0.0)) for flow in flows if not flow.fails_intact
+    ]
+    whole = sum(risk for _, risk in risks)
+    return [(flow, risk / whole) for flow, risk in risks if risk]
 
 
 def table_of(answers: Sequence[Any]) -> tuple[list[FlowData], list[list[str]]]:
@@ -75,7 +83,7 @@ def describe_flows(answers: Sequence[Any]) -> str:
     first, verdicts = flows[0], Counter(flow.verdict for flow in flows if flow.verdict)
     held = "All intervals hold together" if first.intervals == "joint" else "Each interval holds on its own"
     notes = [
-        f"{held} with {100 * first.confidence:g}% confidence. {len(flows)} flows, "
+        f"{held} with {100 * first.confidence:g}% confidence. {len(flows):,} flow{'s' * (len(flows) > 1)}, "
         f"{first.calls:,} failure cases routed, {first.seconds:.2f} s, seed {first.seed}."
     ]
     if first.at is not None:

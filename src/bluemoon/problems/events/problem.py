@@ -18,7 +18,7 @@ from bluemoon.problems.events.proposals import Proposals
 from bluemoon.protocols import Array, Job
 from bluemoon.stats.estimate import Estimate, Precision
 
-_MOST_NAMED = 5  # cuts and causes in a result: as many as one line of a table holds
+MOST_NAMED = 5  # cuts and causes in a result: as many as one line of a table holds
 _PROOF = {"proof": "a sum over the likeliest cases, with all others in the interval"}
 
 
@@ -77,7 +77,7 @@ class CauseEvents(EventsProblem):
         labels, involved = [self.oracle.system.cause_names[n] for n in self.oracle.uncertain.tolist()], shares @ members
         cuts = [
             {"causes": [labels[n] for n in np.flatnonzero(cut)], "share": float(share)}
-            for cut, share in zip(members[:_MOST_NAMED], shares, strict=False)
+            for cut, share in zip(members[:MOST_NAMED], shares, strict=False)
         ]
-        worst = [n for n in (-involved.round(12)).argsort(kind="stable")[:_MOST_NAMED] if involved[n] > 0]
+        worst = [n for n in (-involved.round(12)).argsort(kind="stable")[:MOST_NAMED] if involved[n] > 0]
         return {"cuts": cuts, "upgrades": [{"cause": labels[n], "share": min(float(involved[n]), 1.0)} for n in worst]}

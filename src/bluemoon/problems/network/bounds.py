@@ -23,7 +23,7 @@ from bluemoon.problems.events.cut_search import CutSearch
 from bluemoon.problems.events.oracle import Oracle
 from bluemoon.problems.events.problem import CauseEvents, EventSettings
 from bluemoon.problems.network.flows import answer_flows
-from bluemoon.problems.network.traffic import Traffic
+from bluemoon.problems.network.systems import system_of
 from bluemoon.protocols import Array, Job, Point, Probe, Workers
 from bluemoon.results import Bounds
 from bluemoon.run.bounding import Bounding
@@ -39,7 +39,7 @@ class _Corners:
     def __init__(self, network: Network, workers: Workers) -> None:
         self._ends = np.array([(cause.probability, cause.highest) for cause in network.causes])
         self.ranged = np.flatnonzero(self._ends[:, 0] < self._ends[:, 1])
-        self._system, self._workers = Traffic(network).system(), workers
+        self._system, self._workers = system_of(network), workers
         self._drawn: dict[tuple[Point, float, int], tuple[Array, Array, Array]] = {}
         self._searches: dict[Point, CutSearch] = {}
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import astuple
 from typing import Any
 
+from bluemoon.errors import UnsupportedError
 from bluemoon.model.network import Network
 from bluemoon.options import Options
 from bluemoon.problems.events.problem import EventSettings
 from bluemoon.problems.network.bounds import answer_network_bounds
 from bluemoon.problems.network.flows import answer_flows
-from bluemoon.problems.network.traffic import with_headroom
+from bluemoon.problems.network.matrices import answer_matrices
+from bluemoon.problems.network.systems import with_headroom
 from bluemoon.readers.network.assembly import Settings, read_network
 from bluemoon.report.flows import describe_reading
 from bluemoon.result_data import Topology, results_in
@@ -29,9 +31,19 @@ def network_results(
 ) -> Results:
     """The worst flow first."""
     parts, nodes = (network.arcs, network.causes, network.flows), network.nodes
-    with checkpointed(options, lambda: ("network", nodes, [list(map(astuple, each)) for each in parts])) as options:
-        if any(cause.probability < cause.highest for cause in network.causes):
+    more = [[network.routing, network.matrices]] * (network.routing != "shortest" or bool(network.matrices))
+    has_ranges = any(cause.probability < cause.highest for cause in network.causes)
+    if has_ranges and network.matrices:
+        raise UnsupportedError(
+            "ranges of probabilities with several traffic matrices are not supported. Give one matrix."
+        )
+    with checkpointed(
+        options, lambda: ("network", nodes, [list(map(astuple, each)) for each in parts], *more)
+    ) as options:
+        if has_ranges:
             results = Results(answer_network_bounds(network, settings, options))
+        elif network.matrices:
+            results = Results(answer_matrices(network, settings, options, show))
         else:
             results = Results(answer_flows(network, range(len(network.flows)), settings, options, show))
     results.sort(key=lambda answer: -(results_in(answer)[-1].estimate or 0.0))

@@ -1,4 +1,4 @@
-"""Shortest paths and max-min fair shares, compiled by Numba. They allocate nothing, which halves the compile time."""
+"""Shortest paths, max-min fair shares and reachability, compiled by Numba. Allocations would slow the compiling."""
 
 from __future__ import annotations
 
@@ -6,21 +6,22 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 from bluemoon.protocols import Array
 
-_FAR = 1 << 62
-_SLACK = 1 + 1e-9  # so that a link that is exactly full is not overloaded by rounding
+FAR = 1 << 62
+SLACK = 1 + 1e-9  # so that a link that is exactly full is not overloaded by rounding
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:  # nowhere to keep the cache
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
-@_compiled
+@compiled
 def route(graph: Array, leaving: Array, ends: Array, down: Array, paths: Array, lengths: Array, scratch: Array) -> None:
     """For each profile, a row of `down` by arc, finds new paths for the flows whose path in row 0 is broken.
 
@@ -41,7 +42,7 @@ def route(graph: Array, leaving: Array, ends: Array, down: Array, paths: Array, 
             source = ends[0, flow]
             if solved != source:
                 for node in range(len(leaving) - 1):
-                    distance[node] = _FAR
+                    distance[node] = FAR
                 solved, distance[source], keys[0], nodes[0], size = source, 0, 0, source, 1
                 while size:
                     reached, node, size, hole = keys[0], nodes[0], size - 1, 0
@@ -64,18 +65,18 @@ def route(graph: Array, leaving: Array, ends: Array, down: Array, paths: Array, 
                             keys[hole], nodes[hole], hole = keys[parent], nodes[parent], parent
                         keys[hole], nodes[hole] = through, other
             node, length = ends[1, flow], 0
-            while distance[node] < _FAR and node != source:
+            while distance[node] < FAR and node != source:
                 paths[profile, flow, length], length, node = arrival[node], length + 1, tail[arrival[node]]
             lengths[profile, flow] = length if node == source else -1
 
 
-@_compiled
+@compiled
 def share(capacity: Array, demand: Array, paths: Array, lengths: Array, failed: Array, scratch: Array) -> None:
     """Marks the flows that are cut off or get less than their demand, by filling all flows evenly."""
     room, users, waiting = scratch[0], scratch[1], scratch[2]
     for profile in range(len(lengths)):
         for arc in range(len(capacity)):
-            room[arc], users[arc] = capacity[arc] * _SLACK, 0
+            room[arc], users[arc] = capacity[arc] * SLACK, 0
         for flow in range(len(demand)):
             row = 0 if lengths[profile, flow] == -2 else profile
             failed[profile, flow] = lengths[row, flow] < 0
@@ -85,7 +86,7 @@ def share(capacity: Array, demand: Array, paths: Array, lengths: Array, failed: 
         for arc in range(len(capacity)):
             overloaded |= room[arc] < 0
             # An arc that can carry all that is asked of it holds no flow back.
-            room[arc] = capacity[arc] * _SLACK if room[arc] < 0 else 1e300
+            room[arc] = capacity[arc] * SLACK if room[arc] < 0 else 1e300
         count = 0
         for flow in range(len(demand) if overloaded else 0):
             row, crowded = 0 if lengths[profile, flow] == -2 else profile, False
@@ -113,3 +114,19 @@ def share(capacity: Array, demand: Array, paths: Array, lengths: Array, failed: 
                     users[paths[row, flow, hop]] -= 1
                 waiting[left], left = flow, left + (not done)
             count = left
+
+
+@compiled
+def are_divided(graph: Array, nodes: int, down: Array) -> Array:
+    """For each profile, whether some node cannot be reached from the first, or cannot reach it."""
+    divided, is_reached = np.zeros(len(down), np.bool_), np.empty(nodes, np.bool_)
+    for profile in range(len(down)):
+        for side in range(2):
+            is_reached[:], is_reached[0], count, before = False, True, 1, 0
+            while before < count < nodes:
+                before = count
+                for arc in range(graph.shape[1]):
+                    if is_reached[graph[side, arc]] and not is_reached[graph[1 - side, arc]] and not down[profile, arc]:
+                        is_reached[graph[1 - side, arc]], count = True, count + 1
+            divided[profile] |= count < nodes
+    return divided

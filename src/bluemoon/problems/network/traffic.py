@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +18,20 @@ _WORTH_FINDING = 3e-4  # of the likeliest cuts together: thirty cuts of that siz
 _MOST_KEPT = 300_000  # answers, which take some tens of megabytes
 
 
+def whole_costs(weights: Array) -> Array:
+    """To nine digits of the largest, so that ties are exact."""
+    unit = 10.0 ** (math.ceil(math.log10(max(weights.max(initial=0), 1e-200))) - 9)
+    return np.round(weights / unit).astype(np.int64)
+
+
 class Traffic:
+    """Each flow takes one shortest path."""
+
     def __init__(self, network: Network) -> None:
         nodes, arcs = len(network.nodes), network.arcs
         order = np.argsort([arc.source for arc in arcs], kind="stable")
-        weights = np.array([arcs[n].weight for n in order])
-        # Whole costs make ties exact. Each hop adds one, so that of equally short paths the fewest hops win.
-        unit = 10.0 ** (math.ceil(math.log10(max(weights.max(initial=0), 1e-200))) - 9)
-        costs = np.round(weights / unit).astype(np.int64) * (nodes + 1) + 1
+        # Each hop adds one, so that of equally short paths the fewest hops win.
+        costs = whole_costs(np.array([arcs[n].weight for n in order])) * (nodes + 1) + 1
         self._graph = np.array(
             [[arcs[n].source for n in order], [arcs[n].target for n in order], costs, order], np.int64
         )
@@ -88,18 +93,15 @@ class Traffic:
             masses = np.where(profiles, self._probabilities, 1.0).prod(axis=1)
         return np.concatenate(found)
 
+    def arcs_down(self, profiles: Array) -> Array:
+        return np.ascontiguousarray(profiles @ self._breaks > 0)
+
     def _routes(self, profiles: Array, ends: Array) -> tuple[Array, Array]:
         """Row 0 is for the intact network."""
         down = np.zeros((len(profiles) + 1, len(self._capacity)), bool)
-        down[1:] = profiles @ self._breaks > 0
+        down[1:] = self.arcs_down(profiles)
         paths = np.empty((len(down), ends.shape[1], len(self._leaving)), np.int32)
         lengths = np.empty(paths.shape[:2], np.int32)
         scratch = np.empty((4, len(self._capacity) + len(self._leaving)), np.int64)
         routing.route(self._graph, self._leaving, ends, down, paths, lengths, scratch)
         return paths, lengths
-
-
-def with_headroom(network: Network, headroom: float) -> Network:
-    """Every arc gets this multiple of what the busiest one carries in the intact network."""
-    capacity = headroom * Traffic(network).busiest_load()
-    return replace(network, arcs=tuple(replace(arc, capacity=capacity) for arc in network.arcs))

@@ -11,14 +11,16 @@ from os import PathLike
 from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
-from bluemoon.model.network import Arc, Cause, Flow, Network
+from bluemoon.model.network import ANY_NODE, ROUTINGS, Arc, Cause, Flow, Matrices, Network
+from bluemoon.options import check_choice
 from bluemoon.readers.network.account import Account, counted
 from bluemoon.readers.network.files import read_demands, read_topology
 from bluemoon.readers.network.links import Link, paired
-from bluemoon.readers.network.measures import MOST_AMOUNT, Measures, check_demands, converted, demand_unit
+from bluemoon.readers.network.measures import MOST_AMOUNT, Measures, converted, demand_unit
 from bluemoon.readers.network.raw import RawNetwork
 from bluemoon.readers.network.records import Record
 from bluemoon.readers.network.table import read_table
+from bluemoon.readers.network.times import by_time, time_columns
 from bluemoon.readers.network.units import Unit
 from bluemoon.readers.text import read_source
 
@@ -35,6 +37,8 @@ class Settings:
     target: float | None = None
     nodes: Any = None  # a table, or probabilities by name
     groups: Any = None
+    routing: str = "shortest"
+    connectivity: bool = False
 
 
 def read_network(links: Any, demands: Any, settings: Settings) -> Network:
@@ -43,25 +47,39 @@ def read_network(links: Any, demands: Any, settings: Settings) -> Network:
             _option(settings, name).number(name, 1 if name == "target" else math.inf)
     if settings.capacity is not None and settings.headroom is not None:
         raise InvalidInputError("--capacity and --headroom both set the capacities. Give one.")
+    check_choice("routing", settings.routing, ROUTINGS)
+    if settings.connectivity:
+        _check_connectivity(demands, settings)
     topology = read_topology(links)
-    records = topology.demands if demands is None else read_demands(demands, topology)
-    if not records:
-        raise InvalidInputError("there are no demands. Give a table with source, target and demand.")
-    builder = _Builder(settings, _naming(topology, records), demand_unit(records))
+    records = [] if settings.connectivity else topology.demands if demands is None else read_demands(demands, topology)
+    if not records and not settings.connectivity:
+        raise InvalidInputError("there are no demands. Give a table with source, target and demand, or --connectivity.")
+    builder = _Builder(settings, _naming(topology, records or []), demand_unit(records or []))
     builder.add_links(topology)
     builder.add_nodes(topology.nodes, _probabilities(settings.nodes, "node"))
     builder.add_groups(_probabilities(settings.groups, "group"))
-    flows, account = builder.flows(records), builder.account
-    if not flows or not builder.arcs:
+    (flows, matrices), account = builder.flows(records) if records else builder.connection(), builder.account
+    if not flows or not builder.arcs or len(builder.nodes) < 2:
         raise InvalidInputError("the network needs a link, and a demand between two different nodes.")
     parts = tuple(builder.nodes), tuple(builder.arcs), tuple(builder.causes), flows
-    return Network(*parts, understood=tuple(account.lines), warnings=tuple(account.warnings))
+    return Network(*parts, settings.routing, matrices, tuple(account.lines), tuple(account.warnings))
+
+
+def _check_connectivity(demands: Any, settings: Settings) -> None:
+    given = {"demands": demands, "--capacity": settings.capacity, "--headroom": settings.headroom}
+    for name, value in (given | {"--routing": None if settings.routing == "shortest" else settings.routing}).items():
+        if value is not None:
+            raise InvalidInputError(
+                f"--connectivity asks about no traffic, so it cannot use {name}. Leave out one of them."
+            )
 
 
 def _naming(topology: RawNetwork, demands: list[Record]) -> Mapping[str, str]:
     """The first under which most of the names in the demands are those of nodes."""
     ids = {link.text(end) for link in topology.links for end in ("source", "target")}
     asked = {_folded(demand.text(end)) for demand in demands for end in ("source", "target")}
+    if not demands and topology.labels:
+        return topology.labels
     return max(topology.namings, key=lambda naming: len(asked & {_folded(naming.get(each, each)) for each in ids}))
 
 
@@ -102,7 +120,8 @@ class _Builder:
         settings, records = self._settings, topology.links
         one_way = settings.directed if topology.one_way is None else topology.one_way
         links = paired(records) if topology.one_way is None and not one_way else list(map(Link, records))
-        measures = Measures(topology, settings.capacity, settings.headroom, self._unit, self.account)
+        is_set = settings.capacity is not None or settings.headroom is not None
+        measures = Measures(topology, settings.capacity, is_set, self._unit, self.account, not settings.connectivity)
         for link in links:
             is_one_way = one_way or (topology.lists_directions and link.back is None)
             self._add_link(link, [link.forth] if is_one_way else [link.forth, link.back or link.forth], measures)
@@ -178,23 +197,29 @@ class _Builder:
             used = {"group", *(name for record in given for name in record.probability_source())}
             self.account.add_table(counted(len(given), "shared-risk group"), given, used)
 
-    def flows(self, records: list[Record]) -> tuple[Flow, ...]:
-        check_demands(records)
-        every = [self._flow(record) for record in records]
-        flows = tuple(flow for flow in every if flow.source != flow.target)
+    def connection(self) -> tuple[tuple[Flow, ...], Matrices]:
+        self.account.lines.append("No flows: the question is whether all nodes stay connected.")
+        return (Flow(ANY_NODE, ANY_NODE, 0.0, self._limit(Record({}, Position("--target")))),), ()
+
+    def flows(self, records: list[Record]) -> tuple[tuple[Flow, ...], Matrices]:
+        pairs = [(record, flow) for record in records if (flow := self._flow(record)).source != flow.target]
+        times, bare = time_columns(records), sum("demand" not in record.values for record, _ in pairs)
+        flows, matrices = by_time(pairs, times) if pairs else ((), ())
         targets = () if self._settings.target is not None else ("target_probability", "target_availability")
-        bare = sum("demand" not in record.values for record in records)
         facts = [
+            f"{len(matrices):,} equally likely traffic matrices" * bool(matrices),
             f"{bare:,} with no demand, for which a connection is enough" * (bare > 0),
-            f"{len(every) - len(flows):,} from a node to itself left out" * (len(flows) < len(every)),
+            f"{len(records) - len(pairs):,} from a node to itself left out" * (len(pairs) < len(records)),
         ]
-        self.account.add_table(
-            counted(len(flows), "flow"), records, {"source", "target", "demand", "unit", *targets}, *facts
-        )
-        return flows
+        used = {"source", "target", "demand", "unit", *targets, *times}
+        self.account.add_table(counted(len(flows), "flow"), records, used, *facts)
+        return flows, matrices
 
     def _flow(self, record: Record) -> Flow:
         demand = converted(record, "demand", record.number("demand", MOST_AMOUNT) or 0.0, self._unit)
+        return Flow(self._node(record, "source"), self._node(record, "target"), demand, self._limit(record))
+
+    def _limit(self, record: Record) -> float | None:
         limit, availability = record.number("target_probability", 1), record.number("target_availability", 1)
         limit = float(f"{1 - availability:.9g}") if limit is None and availability is not None else limit
         limit = limit if self._settings.target is None else self._settings.target
@@ -202,7 +227,7 @@ class _Builder:
             raise record.invalid(
                 f"the target {limit:g} is a probability of failure. For an availability of 0.9999, give 1e-4."
             )
-        return Flow(self._node(record, "source"), self._node(record, "target"), demand, limit)
+        return limit
 
     def _name(self, record: Record, column: str) -> str:
         return self._naming.get(written := record.text(column), written)

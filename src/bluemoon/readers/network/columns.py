@@ -66,7 +66,8 @@ _TITLES: dict[str, dict[str, tuple[str, ...]]] = {
         ),
         "target_probability": ("targetprobability maxprobability limit",),
         "target_availability": ("targetavailability availability sla", "slo availabilitytarget requiredavailability"),
-        "time": ("", "time timestamp datetime hour period interval timeslot snapshot scenario matrix", "date day"),
+        "time": ("", "time timestamp datetime hour period interval timeslot snapshot scenario matrix"),
+        "date": ("", "date day"),
         "unit": ("", "unit units demandunit"),
     },
     "node": {"node": ("node", "nodename nodeid", "name", "router site device", "id"), **_FAILING},
@@ -76,7 +77,7 @@ _TITLES: dict[str, dict[str, tuple[str, ...]]] = {
     },
 }
 _AMOUNTS = {"link": "capacity", "demand": "demand"}  # what a title that is only a unit of rate stands for
-_HARMLESS = ("time", "unit")  # of two such columns, the first is used
+_HARMLESS = ("unit",)  # of two such columns, the first is used
 _BRACKETS = re.compile(r"\((.*)\)|\[(.*)\]")
 
 

@@ -34,7 +34,7 @@ def read_graph(source: Source, is_gml: bool) -> RawNetwork:
     if is_labelled:
         ids = {str(label): str(node) for node, label in labels.items()}
         return replace(from_graph(networkx.relabel_nodes(graph, labels), source.name), namings=[{}, ids])
-    return replace(from_graph(graph, source.name), namings=[{}, distinct_names(labels)])
+    return replace(from_graph(graph, source.name), namings=[{}, names := distinct_names(labels)], labels=names)
 
 
 def from_graph(graph: Any, name: str) -> RawNetwork:

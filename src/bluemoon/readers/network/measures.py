@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from bluemoon.errors import UnsupportedError
 from bluemoon.readers.network.account import Account, counted
 from bluemoon.readers.network.raw import RawNetwork
 from bluemoon.readers.network.records import Record
@@ -18,22 +17,24 @@ class Measures:
     """Capacities get the unit of the demands. `used` names the values that count, and `facts` say the rest."""
 
     def __init__(
-        self, topology: RawNetwork, capacity: float | None, headroom: float | None, unit: Unit | None, account: Account
+        self,
+        topology: RawNetwork,
+        capacity: float | None,
+        is_set: bool,
+        unit: Unit | None,
+        account: Account,
+        has_traffic: bool,
     ) -> None:
-        records, self._everywhere, self._unit, self._may_lack = (
-            topology.links,
-            capacity,
-            unit,
-            topology.may_lack_capacities,
-        )
+        """`is_set` says that an option gives the capacities, which may be `capacity`."""
+        records = topology.links if has_traffic else []
+        self._everywhere, self._unit, self._may_lack = capacity, unit, topology.may_lack_capacities
         self._metric = next((name for name in ("weight", "length") if any(name in r.values for r in records)), None)
         self._length_unit = next(iter(_units_in(records, "length")), None) if self._metric == "length" else None
         given = sum("capacity" in record.values for record in records)
-        self._is_limited = capacity is None and headroom is None and given > 0
+        self._is_limited = not is_set and given > 0
         self.used = {self._metric or "", *("capacity", "unit") * self._is_limited}
-        is_set = capacity is not None or headroom is not None
-        self.facts = [] if self._is_limited else ["capacity from its option" if is_set else "no limit on capacity"]
-        self.facts += ["paths by fewest hops"] * (self._metric is None)
+        limit = [] if self._is_limited else ["capacity from its option" if is_set else "no limit on capacity"]
+        self.facts = limit + ["paths by fewest hops"] * (self._metric is None) if has_traffic else []
         if self._is_limited:
             account.warnings += _unit_warnings(records, unit)
         if self._is_limited and self._may_lack and given < len(records):
@@ -60,19 +61,6 @@ class Measures:
 
 def demand_unit(demands: Sequence[Record]) -> Unit | None:
     return next(iter(_units_in(demands, "demand")), None)
-
-
-def check_demands(demands: Sequence[Record]) -> None:
-    """Rows of one pair at several times are alternatives, and adding them up would be wrong."""
-    times: dict[tuple[str, str], str] = {}
-    for later in (record for record in demands if "time" in record.values):
-        if times.setdefault((later.text("source"), later.text("target")), later.text("time")) == later.text("time"):
-            continue
-        raise UnsupportedError(
-            f"several traffic matrices, as the column '{later.columns['time'].title}' marks them, are not supported. "
-            "Give the rows of one at a time.",
-            later.position,
-        )
 
 
 def _unit_warnings(links: Sequence[Record], wanted: Unit | None) -> list[str]:

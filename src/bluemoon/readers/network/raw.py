@@ -22,6 +22,7 @@ class RawNetwork:
     nodes: list[Record] = field(default_factory=list)
     demands: list[Record] | None = None
     namings: Sequence[Mapping[str, str]] = ({},)
+    labels: Mapping[str, str] | None = None  # the naming for when there are no demands, if that is not the first
     lists_directions: bool = False  # whether its format has a row for each direction of a link
     may_lack_capacities: bool = False  # whether a link without one is unlimited, although others have one
 
