@@ -102,10 +102,10 @@ def test_connectivity_agrees_with_a_plain_reference(is_directed):
 def test_connectivity_of_a_network_that_is_too_large_to_sum():
     """A ring of bundles of three is divided if two of them fail whole."""
     ring, options = nx.MultiGraph(list(nx.cycle_graph(12).edges) * 3), {"confidence": 1 - FALSE_ALARM, "seed": 1}
-    (result,) = bm.network_risk(ring, connectivity=True, failure_probability=1e-3, rel_error=0.3, **options)
+    (result,) = results = bm.network_risk(ring, connectivity=True, failure_probability=1e-3, rel_error=0.3, **options)
     assert (result.status, result.method) == ("converged", "mixture")
     assert result.interval[0] <= binom.sf(1, 12, 1e-9) <= result.interval[1]
-    assert result.plot().axes and "any node > any other" in repr(bm.Results([result]))
+    assert len(results.plot().axes) > len(result.plot().axes) and "any node > any other" in repr(results)
 
 
 def test_traffic_matrices_are_equally_likely(tmp_path):

@@ -97,7 +97,9 @@ def _draw(
 
     worst: dict[str, float] = {}
     for flow in flows:
-        worst |= {end: max(worst.get(end, 0.0), flow.estimate or 0.0) for end in (flow.source, flow.target)}
+        worst |= {
+            end: max(worst.get(end, 0.0), flow.estimate or 0.0) for end in (flow.source, flow.target) if end in places
+        }
     risky, size = sorted(filter(worst.__getitem__, worst), key=lambda node: -worst[node]), 170 if is_small else 35
     points = np.array(list(places.values()))
     axes.scatter(points[:, 0], points[:, 1], s=size, c="white", edgecolors=GREY, zorder=3)

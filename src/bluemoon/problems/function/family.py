@@ -9,9 +9,9 @@ import numpy as np
 
 from bluemoon.methods.subset import SubsetPilot
 from bluemoon.problems.function.blends import Blend
-from bluemoon.problems.function.regions import Start
 from bluemoon.problems.function.remembering import Remembering
 from bluemoon.problems.function.sampling import Weighted
+from bluemoon.problems.function.start import Start
 from bluemoon.protocols import Array, Draw, Job
 from bluemoon.stats.gaussian_fits import MOST_REGIONS, fitted, regions
 from bluemoon.stats.gaussians import Component, Gaussian, Gaussians

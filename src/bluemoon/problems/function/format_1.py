@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bluemoon.methods.subset import SubsetPilot, adapted, moved
-from bluemoon.problems.function.regions import Start
 from bluemoon.problems.function.remembering import Remembering
 from bluemoon.problems.function.rough_descent import design_point_of, log_mass, without
+from bluemoon.problems.function.start import Start
 from bluemoon.protocols import Array, Job, NormalFunction
 from bluemoon.stats.gaussian_fits import FEW_INPUTS, fitted, regions
 from bluemoon.stats.gaussians import Component, Gaussian, Gaussians

@@ -16,11 +16,11 @@ from bluemoon.problems.function.descent import descend, fails
 from bluemoon.problems.function.family import NormalMixtures
 from bluemoon.problems.function.findings import findings, more_design_points
 from bluemoon.problems.function.format_1 import format_1_start
-from bluemoon.problems.function.regions import Start
 from bluemoon.problems.function.remembering import Remembering
 from bluemoon.problems.function.response import Mode, Response
 from bluemoon.problems.function.sampling import Evidence, Weighted
 from bluemoon.problems.function.search import Search
+from bluemoon.problems.function.start import Start
 from bluemoon.protocols import Array, Job, NormalFunction, Samples
 from bluemoon.stats.binomial import Counts
 from bluemoon.stats.estimate import Estimate, Precision

@@ -13,7 +13,7 @@ from bluemoon.methods.subset import adapted, moved
 from bluemoon.problems.function.blends import Blend
 from bluemoon.problems.function.descent import DesignPoint
 from bluemoon.protocols import Array, Job, NormalFunction
-from bluemoon.stats.gaussians import Component, Gaussians
+from bluemoon.stats.gaussians import Component
 from bluemoon.stats.weights import effective_size, tempered
 
 _FIRST_DRAWS, _MOST_DRAWS = 16, 1000
@@ -50,17 +50,6 @@ class Region:
         centres = np.array([each.design.point for each in (self, *others) if each.design])
         is_foreign = (self.points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1) > 0
         return replace(self, is_foreign=self.is_foreign | is_foreign) if is_foreign.any() else self
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where cross-entropy starts. The `fixed` components are never refitted, and it must not lose any `witnesses`."""
-
-    mixture: Gaussians
-    fixed: list[Component]
-    is_complete: bool
-    witnesses: list[Region]
-    inertia: float = 0.0  # the samples that the mass of each component is worth, when new samples revise it
 
 
 def measured(

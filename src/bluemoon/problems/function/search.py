@@ -9,20 +9,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri_exp
 
 from bluemoon.methods.subset import SubsetPilot, run_pilot
 from bluemoon.problems.function.blends import Blend
-from bluemoon.problems.function.descent import DesignPoint, descend, fails
+from bluemoon.problems.function.descent import descend, fails
 from bluemoon.problems.function.known_regions import KnownRegions
-from bluemoon.problems.function.regions import Region, Start, measured, wandered
+from bluemoon.problems.function.regions import Region, measured, wandered
 from bluemoon.problems.function.remembering import Remembering
+from bluemoon.problems.function.start import (
+    COVERED,
+    MINOR,
+    NEGLIGIBLE,
+    Start,
+    has_many_corners,
+    is_covered,
+    log_mass_of,
+    mixture_of,
+    start_from,
+)
 from bluemoon.protocols import Array, Job, NormalFunction
 from bluemoon.stats.gaussian_fits import FEW_INPUTS, regions
-from bluemoon.stats.gaussians import Component, Gaussian, Gaussians, latin_normal
-from bluemoon.stats.weights import normalised
+from bluemoon.stats.gaussians import latin_normal
 
 # Rules of thumb, checked by the calls and the coverage in benchmarks/reliability.py.
 _SPREADS = (2.0, 3.0, 4.5, 7.0, 12.0, 20.0)  # each about half again the last; 20 meets an event 37 deviations out
@@ -32,13 +43,8 @@ _FIRST_HITS_DRAWS = (150, 1500)  # at each spread, where subset simulation has n
 _SCOUTS_A_NAT, _FEWEST_SCOUTS, _MOST_SCOUTS = 160, 1000, 4000
 _SPREAD_TO_BETA = 0.8  # a layer is met most at a spread equal to its distance, and one that matters is nearer
 _LARGEST_BATCH = 128
-_NEGLIGIBLE, _MINOR = math.log(1e-3), math.log(1e-2)  # shares of the event
-_COVERED = math.log(30.0)  # a point that weighs less than this times the event needs no proposal of its own
 _FLANK_DRAWS, _FLANK_REACH = 100, 2.0  # the second widens the draws about a design point
 _BEHIND = 0.9  # of the way to the mean of a region, which is about where its boundary lies
-_FEW_OF_MANY = math.log(10.0)  # design points that hold less than a tenth of the event are not worth a component each
-_MANY, _MANY_CORNERS = 4, 10  # design points
-_INERTIA = 3.0  # without it, half of a hundred components lose their mass to the luck of one draw
 _MOST_REGIONS = 600  # two for each of 300 inputs
 _MODE_SAMPLES, _MODE_CALLS = 100, 10_000  # for each level of a margin's own subset simulation, and for all of them
 
@@ -74,20 +80,14 @@ class Search:
         self._scout()
         self._follow_modes(modes)
         self._fill_gaps()
-        return self._start() if self.found or self._rough else None
+        if not (self.found or self._rough):
+            return None
+        start = start_from(self.found, self._rough, self._log_guess, self._spread, self._jumps, self._job)
+        return replace(start, is_complete=self._is_complete)
 
     @property
     def _log_total(self) -> float:
-        return max(self._log_found, self._log_guess)
-
-    @property
-    def _log_found(self) -> float:
-        return float(np.logaddexp.reduce([-math.inf, *(each.log_own_mass for each in self.found)]))
-
-    @property
-    def _has_many_corners(self) -> bool:
-        """As where any few of many parts fail together. They are then too many to list."""
-        return sum(each.design.axes.shape[1] > 1 for each in self.found if each.design) > _MANY_CORNERS
+        return max(log_mass_of(self.found), self._log_guess)
 
     @property
     def _spread(self) -> float:
@@ -134,30 +134,25 @@ class Search:
         region = None
         if design.point in self._known:  # the hit was on a flank, where the next scouts would land again
             self._known.add_narrow(hit, hit)
-        elif design.log_mass < log_total + _NEGLIGIBLE:
+        elif design.log_mass < log_total + NEGLIGIBLE:
             self._known.add_solid(design.point)
         else:
-            region = measured(self._function, design, self._jumps, log_total + _NEGLIGIBLE, self._job)
-            self._is_complete &= region is not None or self._is_covered(design)
+            region = measured(self._function, design, self._jumps, log_total + NEGLIGIBLE, self._job)
+            self._is_complete &= region is not None or is_covered(design, self._rough, self._log_total)
             if region and region.is_solid:
                 self._known.add_solid(design.point)
             else:
                 self._known.add_narrow(
                     design.point, region.points.mean(axis=0) if region and len(region.points) else hit
                 )
-        if region and region.log_mass > log_total + 2 * _NEGLIGIBLE:
+        if region and region.log_mass > log_total + 2 * NEGLIGIBLE:
             self.found = [*(each.beside([region]) for each in self.found), region.beside(self.found)]
-        is_minor = region is None or region.log_mass < log_total + (_MINOR if self._is_covered(design) else _NEGLIGIBLE)
-        if is_minor or (self._has_many_corners and design.axes.shape[1] > 1):
+        is_minor = region is None or region.log_mass < log_total + (
+            MINOR if is_covered(design, self._rough, self._log_total) else NEGLIGIBLE
+        )
+        if is_minor or (has_many_corners(self.found) and design.axes.shape[1] > 1):
             self._spare_calls -= self._calls() - before
         self._is_complete &= self._calls() < self._last_call and len(self.found) < _MOST_REGIONS
-
-    def _is_covered(self, design: DesignPoint | None, *others: Region) -> bool:
-        """By the proposals from Markov chains, or by those others."""
-        if not (self._rough or others) or design is None:
-            return False
-        log_weight = _mixture([*self._rough, *others], 1.0).log_weights(design.point[None] * 1.02)[0]
-        return bool(log_weight < self._log_total + _COVERED)
 
     def _wander(self, hits: Array) -> None:
         """Where the centre itself fails there is no design point, so chains lead to the likely part of a region."""
@@ -165,7 +160,7 @@ class Search:
         for _ in range(3):
             visited = wandered(self._function, points, self._job)
             points = visited[-10:]
-        log_mass = self._log_total + _MINOR if self._rough else _MINOR
+        log_mass = self._log_total + MINOR if self._rough else MINOR
         self._rough += self._clustered(visited, 20, log_mass)
         self._spare_calls -= self._calls() - before
 
@@ -176,7 +171,7 @@ class Search:
             if self._calls() > last_call or not self._is_complete:
                 return
             points = self._job.rng.standard_normal((_MODE_SAMPLES, mode.size))
-            pilot = run_pilot(mode, points, mode(points, self._job)[0], self._job, self._log_total + _NEGLIGIBLE)
+            pilot = run_pilot(mode, points, mode(points, self._job)[0], self._job, self._log_total + NEGLIGIBLE)
             if pilot and self._is_centre_safe:
                 self._explore(mode, pilot.points[-1])
             if pilot:
@@ -197,11 +192,11 @@ class Search:
         """Scouts pass over the flanks of known regions. Hits there that the mixture seldom draws are looked into."""
         self._spare_calls, size = max(self._spare_calls, 0) + 500 * self._effort, self._function.size
         while self.found and self._is_centre_safe and self._spare_calls > 0 and self._is_complete:
-            mixture, centres = _mixture(self.found, 1.0), np.array([each.proposal.mean for each in self.found])
+            mixture, centres = mixture_of(self.found, 1.0), np.array([each.proposal.mean for each in self.found])
             points = centres[self._job.rng.integers(len(centres), size=_FLANK_DRAWS)]
             points = points + (1 + _FLANK_REACH / math.sqrt(size)) * self._job.rng.standard_normal(points.shape)
             points = points[(points @ centres.T / (centres**2).sum(axis=1)).max(axis=1) < _BEHIND]
-            points = points[mixture.log_weights(points) > self._log_total + _COVERED / 2]
+            points = points[mixture.log_weights(points) > self._log_total + COVERED / 2]
             hits, before = points[self._function(points, self._job)[0] <= 0], len(self.found)
             if not len(hits):
                 return
@@ -209,34 +204,3 @@ class Search:
             self._explore(self._function, hits[mixture.log_weights(hits).argmax()])
             if len(self.found) == before:
                 return
-
-    def _start(self) -> Start:
-        """A region that chains met keeps a component of its own, unless the design points plainly account for it."""
-        log_total, size = self._log_total, self._function.size
-        found = [each for each in self.found if each.log_mass > log_total + 2 * _NEGLIGIBLE]
-        log_found, kept, common = self._log_found, list(found), []
-        if len(found) > _MANY:  # they may be a few of very many, and what they have in common shows the rest
-            points = np.concatenate([self._job.rng.choice(each.points, 10) for each in found])
-            common = [Region.even(Blend.around(points, 3 * len(found), None, self._jumps), points, log_total - 1)]
-        if self._has_many_corners or log_found < log_total - _FEW_OF_MANY:
-            kept = [each for each in found if each.is_solid or not self._is_covered(each.design, *common)]
-        for rough in self._rough:
-            log_weights = _mixture(kept, 1.0).log_weights(rough.points) if kept else np.full(1, np.inf)
-            missed = float(np.mean(log_weights > log_total + _COVERED / 2))
-            missed = max(missed, 1 - math.exp(min(log_found - self._log_guess + 1, 0)))
-            if missed > 0.05 or len(kept) < len(found):
-                kept.append(Region.even(rough.proposal, rough.points, rough.log_mass + math.log(max(missed, 0.05))))
-        kept += common
-        fixed: list[Component] = []
-        if any(each.design is None for each in kept):
-            # For an event that lies all around.
-            points = np.concatenate([each.points for each in kept])
-            fixed.append(Gaussian(np.zeros(size), np.eye(size), np.full(size, np.sqrt(np.mean(points**2)))))
-            kept.append(Region.even(fixed[0], points, log_total + _MINOR))
-        return Start(_mixture(kept, self._spread), fixed, self._is_complete, found, _INERTIA)
-
-
-def _mixture(parts: list[Region], spread: float) -> Gaussians:
-    """The masses are rough, so they are evened out."""
-    masses = normalised(np.array([each.log_own_mass for each in parts]) / 2)
-    return Gaussians([each.proposal for each in parts], masses, spread)

@@ -11,16 +11,16 @@ from os import PathLike
 from typing import Any
 
 from bluemoon.errors import InvalidInputError, Position, suggestion
-from bluemoon.model.network import ANY_NODE, ROUTINGS, Arc, Cause, Flow, Matrices, Network
+from bluemoon.model.network import ROUTINGS, Arc, Cause, Network
 from bluemoon.options import check_choice
 from bluemoon.readers.network.account import Account, counted
 from bluemoon.readers.network.files import read_demands, read_topology
+from bluemoon.readers.network.flows import connection, flows_of
 from bluemoon.readers.network.links import Link, paired
-from bluemoon.readers.network.measures import MOST_AMOUNT, Measures, converted, demand_unit
+from bluemoon.readers.network.measures import Measures, demand_unit
 from bluemoon.readers.network.raw import RawNetwork
 from bluemoon.readers.network.records import Record
 from bluemoon.readers.network.table import read_table
-from bluemoon.readers.network.times import by_time, time_columns
 from bluemoon.readers.network.units import Unit
 from bluemoon.readers.text import read_source
 
@@ -58,7 +58,8 @@ def read_network(links: Any, demands: Any, settings: Settings) -> Network:
     builder.add_links(topology)
     builder.add_nodes(topology.nodes, _probabilities(settings.nodes, "node"))
     builder.add_groups(_probabilities(settings.groups, "group"))
-    (flows, matrices), account = builder.flows(records) if records else builder.connection(), builder.account
+    account, target = builder.account, settings.target
+    flows, matrices = flows_of(records, builder.node, target, account) if records else connection(target, account)
     if not flows or not builder.arcs or len(builder.nodes) < 2:
         raise InvalidInputError("the network needs a link, and a demand between two different nodes.")
     parts = tuple(builder.nodes), tuple(builder.arcs), tuple(builder.causes), flows
@@ -166,7 +167,7 @@ class _Builder:
 
     def add_nodes(self, of_graph: list[Record], given: list[Record]) -> None:
         probabilities = {self._new_node(record, "node"): record.probability() for record in of_graph}
-        probabilities |= {self._node(record, "node"): self._stated(record) for record in given}
+        probabilities |= {self.node(record, "node"): self._stated(record) for record in given}
         everywhere = _option(self._settings, "node_failure_probability").ends("node_failure_probability", 1)
         touching: list[list[int]] = [[] for _ in self.nodes]
         for number, arc in enumerate(self.arcs):
@@ -197,38 +198,6 @@ class _Builder:
             used = {"group", *(name for record in given for name in record.probability_source())}
             self.account.add_table(counted(len(given), "shared-risk group"), given, used)
 
-    def connection(self) -> tuple[tuple[Flow, ...], Matrices]:
-        self.account.lines.append("No flows: the question is whether all nodes stay connected.")
-        return (Flow(ANY_NODE, ANY_NODE, 0.0, self._limit(Record({}, Position("--target")))),), ()
-
-    def flows(self, records: list[Record]) -> tuple[tuple[Flow, ...], Matrices]:
-        pairs = [(record, flow) for record in records if (flow := self._flow(record)).source != flow.target]
-        times, bare = time_columns(records), sum("demand" not in record.values for record, _ in pairs)
-        flows, matrices = by_time(pairs, times) if pairs else ((), ())
-        targets = () if self._settings.target is not None else ("target_probability", "target_availability")
-        facts = [
-            f"{len(matrices):,} equally likely traffic matrices" * bool(matrices),
-            f"{bare:,} with no demand, for which a connection is enough" * (bare > 0),
-            f"{len(records) - len(pairs):,} from a node to itself left out" * (len(pairs) < len(records)),
-        ]
-        used = {"source", "target", "demand", "unit", *targets, *times}
-        self.account.add_table(counted(len(flows), "flow"), records, used, *facts)
-        return flows, matrices
-
-    def _flow(self, record: Record) -> Flow:
-        demand = converted(record, "demand", record.number("demand", MOST_AMOUNT) or 0.0, self._unit)
-        return Flow(self._node(record, "source"), self._node(record, "target"), demand, self._limit(record))
-
-    def _limit(self, record: Record) -> float | None:
-        limit, availability = record.number("target_probability", 1), record.number("target_availability", 1)
-        limit = float(f"{1 - availability:.9g}") if limit is None and availability is not None else limit
-        limit = limit if self._settings.target is None else self._settings.target
-        if limit is not None and limit > 0.5:
-            raise record.invalid(
-                f"the target {limit:g} is a probability of failure. For an availability of 0.9999, give 1e-4."
-            )
-        return limit
-
     def _name(self, record: Record, column: str) -> str:
         return self._naming.get(written := record.text(column), written)
 
@@ -240,7 +209,7 @@ class _Builder:
             )
         return self.nodes.setdefault(name, len(self.nodes))
 
-    def _node(self, record: Record, column: str) -> int:
+    def node(self, record: Record, column: str) -> int:
         name = record.text(column)
         if name not in self.nodes and _folded(name) not in self._folded:
             alike = [other for other in self.nodes if other.startswith(f"{name} #")]
