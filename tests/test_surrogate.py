@@ -40,6 +40,16 @@ def test_known_probabilities_from_few_calls(name):
     assert result.interval[0] <= exact <= result.interval[1]
 
 
+def test_regions_that_the_first_calls_miss_are_found_by_scouts(monkeypatch):
+    """All first calls lie where the product is negative, so the process is sure that its other two corners are safe."""
+    first = np.array([[1, -2], [-2, 1], [3, -3], [-3, 3], [4, -2], [-4, 2], [2, -4], [-2, 4]]) / 2.5
+    monkeypatch.setattr(learner, "latin_normal", lambda count, size, rng: first[:count])
+    monkeypatch.setattr("bluemoon.problems.function.problem._SURROGATE_PLAIN_DRAWS", 1)
+    limit_state, inputs, exact = COSTLY["rp111"]
+    result = bm.failure_probability(limit_state, inputs, **SURE)
+    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+
+
 def test_a_wrong_surrogate_leaves_the_estimate_unbiased(monkeypatch):
     """It puts the boundary in the wrong place, and knows nothing of the second region."""
     monkeypatch.setattr("bluemoon.methods.surrogate.method._CANDIDATES", 5)

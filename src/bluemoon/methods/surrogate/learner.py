@@ -28,6 +28,7 @@ _PATIENCE = 50  # points, besides three for each input, after which planes are t
 _SURPRISES, _MOST_SURPRISE = 12, 10  # so many of the latest errors widen the surrogate's own, by up to this factor
 _MOST_SCOUTINGS, _MOST_LEADS = 3, 3  # rounds of scouts, and the hits of one that are followed up
 _FORESEEN, _LOG_FORESEEN = 3.0, math.log(1e-3)  # standard errors, and the chance of so many
+_JUST_BEYOND = 0.5  # deviations
 _STARTS = 24  # failed points from which the design points of the process are sought
 _CHOICES = 300  # candidates among which a batch is chosen
 _RELEVANT = 2.0  # deviations beyond the reliability index, where less than a hundredth of the probability lies
@@ -46,7 +47,7 @@ class Learner:
         self._leads: list[Array] = []  # points that failed against the surrogate's word
         self._overlooked = np.zeros((0, problem.size))  # the design points that those led to
         self._harmless = self._overlooked  # likewise, where they were known or are too far out to matter
-        self._scoutings = 0
+        self._scoutings, self._failed_scouts = 0, set[bytes]()
         self._rounds, self._has_tried_planes = 0, False
 
     def learn(self, is_rough: bool = False) -> tuple[StandIn, Pool]:
@@ -135,30 +136,40 @@ class Learner:
         scouts, margins = scouting.call(scouts, is_ignored=True)
         is_hit = (margins <= 0).any(axis=1) | self._are_undefined(scouts, margins)
         rows = np.flatnonzero(is_hit)[np.linalg.norm(scouts[is_hit], axis=1).argsort()][:_MOST_LEADS]
-        scouting.ignored -= {hit.tobytes() for hit in scouts[rows]}
+        self._failed_scouts |= (hits := {hit.tobytes() for hit in scouts[rows]})
+        scouting.ignored -= hits
         if len(rows):  # a hit that the process held possible needs only to be learned
             is_foreseen = kriging.log_chances(scouts[rows]) > _LOG_FORESEEN
             is_foreseen &= kriging.surprises(scouts[rows], margins[rows]) < _FORESEEN * kriging.caution
             self._leads += list(scouts[rows[~is_foreseen]])
+        if self._leads:  # its length scales have proved wrong
+            self._kriging = None
         return bool(self._leads or len(rows))
 
     def _narrow_dips(self, kriging: Kriging, reach: float) -> list[Array]:
-        """Failed points of those among several margins that have not failed anywhere near."""
+        """Failed points of those among several margins that have not failed anywhere near, and are not foreseen."""
         points, margins = self._problem.evaluated()
         is_seen = (margins[np.linalg.norm(points, axis=1) < reach + math.sqrt(kriging.size)] <= 0).any(axis=0)
         starts = kriging.first_order_points()
         unseen = [column for column in np.flatnonzero(~is_seen).tolist() if column in starts and len(is_seen) > 1]
         hits = [self._scouting.newton(column, starts[column], reach) for column in unseen]
-        return [hit for hit in hits if hit is not None]
+        return [hit for hit in hits if hit is not None and kriging(1.02 * hit[None], self._job)[0][0] > 0]
+
+    def _confirmed_design_points(self, kriging: Kriging, pool: Pool) -> Array:
+        """Those of the process that matter, and just beyond which a call other than a scout has failed."""
+        points, margins = self._known()
+        is_scout = np.array([point.tobytes() in self._failed_scouts for point in points], bool)
+        if not len(failed := points[(margins <= 0).any(axis=1) & ~is_scout][-_STARTS:]):
+            return failed
+        with one_thread():
+            own = design_points(kriging, failed, self._job)
+        is_confirmed = np.array([abs(Planes(each[None]).distances(failed)).min() < _JUST_BEYOND for each in own], bool)
+        return own[is_confirmed & (np.linalg.norm(own, axis=1) < pool.beta + 1)]
 
     def _follow_lead(self, kriging: Kriging, pool: Pool) -> bool:
         """A process may take a failed scout for a far island. Then the function itself must show where it leads."""
         while self._leads:
-            lead, (points, margins) = self._leads.pop(), self._known()
-            starts = np.vstack([lead, points[(margins <= 0).any(axis=1)][-_STARTS:]])
-            with one_thread():
-                own = design_points(kriging, starts, self._job)
-            own = own[np.linalg.norm(own, axis=1) < pool.beta + 1]
+            lead, own = self._leads.pop(), self._confirmed_design_points(kriging, pool)
             if Planes(np.vstack([own, self._overlooked, self._harmless])).are_near(lead[None])[0]:
                 continue
             found = self._scouting.design_point(lead)
