@@ -20,10 +20,9 @@ from scipy.optimize import linprog, minimize
 import bluemoon
 from bluemoon.methods.mixture.sampler import MixtureSampler
 from bluemoon.methods.mixture.similarity import groups, similarity
-from bluemoon.problems.events.cut_search import CutSearch
-from bluemoon.problems.events.oracle import Oracle
 from bluemoon.problems.network.check import loaded_network
-from bluemoon.problems.network.traffic import Traffic
+from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Array, CancellationToken, Job
 from bluemoon.readers.network.assembly import Settings
 from bluemoon.run.workers import Threads
@@ -56,12 +55,12 @@ OBJECTIVES = {
 class Abilene:
     def __init__(self) -> None:
         network = loaded_network(NETWORKS / "abilene-links.csv", DEMANDS, Settings())
-        oracle, job = Oracle(Traffic(network).system(), Threads(1, CancellationToken())), Job(np.random.default_rng(1))
-        self.search = search = CutSearch(oracle, job)
+        self.everyone, job = np.arange(len(network.flows)), Job(np.random.default_rng(1))
+        oracle = FlowOracle(network, self.everyone, Threads(1, CancellationToken()))
+        self.search = search = FlowSearch(oracle, job)
         # The list ends where that of a run does, so that the proposals are no better than a user's.
         search.list_likeliest(lambda: bool((search.rest <= 0.1 * search.listed).all()))
-        self.everyone = np.arange(len(network.flows))
-        self.search.proposals(self.everyone)
+        search.ready(self.everyone, np.inf)
         causes = len(oracle.chances)
         self.profiles = (np.arange(1 << causes)[:, None] >> np.arange(causes) & 1).astype(bool)
         self.masses = oracle(self.profiles, job) * np.exp(oracle.log_probabilities(self.profiles))[:, None]

@@ -367,6 +367,33 @@ class Arms(Protocol):
     def pull(self, weights: Array, count: int, job: Job) -> Pulls: ...
 
 
+@dataclass(frozen=True)
+class Hits:
+    """`count` samples of a mixture, of which equal ones share a row. Each hit is a row and an event that it meets."""
+
+    count: int
+    log_weights: Array
+    repeats: Array
+    rows: Array
+    events: Array
+    log_foreseen: Array  # by event: the largest weight of any way to fail that its arm knows
+
+
+class SparseArms(Protocol):
+    """A proposal for each of very many events. Beside them, a `defensive` share of the samples goes by none."""
+
+    log_guesses: Array  # of each event's probability
+    share_of_truth: float  # of the defensive samples, those from the true distribution
+
+    def variances(self, weights: Array) -> Array:
+        """Relative, for each event, as far as they can be foretold."""
+
+    def batch_size(self, weights: Array, defensive: float) -> int: ...
+
+    def hits(self, weights: Array, defensive: float, is_open: Array, count: int, job: Job) -> Hits:
+        """Of the events that are still open."""
+
+
 class NormalFunction(Protocol):
     """A function of `size` independent standard normal variables."""
 

@@ -7,7 +7,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bluemoon.protocols import Arms, Array, Family, Job, NormalFunction, Plain, Process, Samples, TwistedProcess
+from bluemoon.protocols import (
+    Arms,
+    Array,
+    Family,
+    Job,
+    NormalFunction,
+    Plain,
+    Process,
+    Samples,
+    SparseArms,
+    TwistedProcess,
+)
 from bluemoon.stats.estimate import Estimate, Precision
 from bluemoon.stats.outlook import Outlook
 from bluemoon.stats.tally import Floor
@@ -124,6 +135,14 @@ class EventsProblem(Problem, ABC):
 
     batch: int | None = None  # samples between two revisions of the mixture, if the user chose that
     similarity: float | None = None  # if given, results name groups of proposals that differ by at most this factor
+
+    def ready(self, wanted: Array, budget: float) -> Array:
+        """Those that can be sampled now. Only a problem with sparse arms may put some off."""
+        return wanted
+
+    def sparse_arms(self, wanted: Array) -> SparseArms | None:
+        """If it has any."""
+        return None
 
     @abstractmethod
     def arms(self, wanted: Array, budget: float) -> Arms:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import Any
 
 from bluemoon.methods.problem import Problem
 from bluemoon.options import Options
@@ -18,23 +18,27 @@ from bluemoon.run.workers import workers_for
 from bluemoon.stats.estimate import Estimate
 
 ProgressLine = Callable[[Result, str], None]  # it is given what is known, and the phase
+_MOST_WATCHED = 100  # events that the progress line chooses among
 
 
 def blank_result(property: str, options: Options) -> Result:
     return Result(property=property, status="invalid", confidence=options.confidence, seed=options.seed)
 
 
+def _fields(blank: Result, found: Estimate) -> dict[str, Any]:
+    return vars(blank) | {
+        "estimate": found.value,
+        "interval": (found.low, found.high),
+        "guarantee": found.guarantee,
+        "status": "converged" if found.converged else "out-of-time" if found.observed else "not-observed",
+        "method": found.method,
+        "warnings": [*found.warnings, *blank.warnings],
+        "diagnostics": found.diagnostics,
+    }
+
+
 def filled(blank: Result, found: Estimate) -> Result:
-    return replace(
-        blank,
-        estimate=found.value,
-        interval=(found.low, found.high),
-        guarantee=found.guarantee,
-        status="converged" if found.converged else "out-of-time" if found.observed else "not-observed",
-        method=found.method,
-        warnings=[*found.warnings, *blank.warnings],
-        diagnostics=found.diagnostics,
-    )
+    return type(blank)(**_fields(blank, found))
 
 
 def answer(
@@ -50,6 +54,23 @@ def answer(
     stored = StoredRuns(options.store, blanks[0], problem.precisions[0]) if keeps_runs else None
     if stored and (result := stored.result()):
         return [result]
+    found = fields_of_answers(problem, options, blanks, [blank.property for blank in blanks], show, job, stored)
+    results = [type(blank)(**fields) for blank, fields in zip(blanks, found, strict=True)]
+    if stored and INTERRUPTED not in results[0].warnings:
+        stored.finish(results[0])
+    return results
+
+
+def fields_of_answers(
+    problem: Problem,
+    options: Options,
+    blanks: Sequence[Result],
+    names: Sequence[str],
+    show: ProgressLine | None,
+    job: Job | None,
+    stored: StoredRuns | None = None,
+) -> list[dict[str, Any]]:
+    """The same for results of another class, which may be so many that each should be made only once."""
     job, seconds = job or Job.seeded(options.seed), 0.0
     job.threads, strategy = options.workers, Strategy(problem, options, job, stored)
     if options.cluster is not None:
@@ -63,17 +84,17 @@ def answer(
         finally:
             seconds = problem.clock() - started
 
-    def so_far(seconds: float) -> list[Result]:
-        pairs, effort = zip(blanks, strategy.estimates(), strict=True), strategy.effort()
-        return [replace(filled(*pair), seconds=seconds, **effort) for pair in pairs]
+    def so_far(seconds: float, step: int = 1) -> list[dict[str, Any]]:
+        effort, found = strategy.effort() | {"seconds": seconds}, strategy.estimates(step)
+        triples = zip(blanks[::step], names[::step], found, strict=True)
+        return [_fields(blank, each) | effort | {"property": name} for blank, name, each in triples]
 
     def tick(elapsed: float) -> None:
         if show is not None:
-            show(min(so_far(elapsed), key=lambda result: result.status == "converged"), job.token.phase)
+            some = so_far(elapsed, len(names) // _MOST_WATCHED + 1)
+            show(type(blanks[0])(**min(some, key=lambda fields: fields["status"] == "converged")), job.token.phase)
 
-    if supervise(work, job.token, options.time_limit, tick):
-        return [replace(result, warnings=[*result.warnings, INTERRUPTED]) for result in so_far(seconds)]
-    results = so_far(seconds)
-    if stored:
-        stored.finish(results[0])
-    return results
+    is_interrupted = supervise(work, job.token, options.time_limit, tick)
+    for fields in (found := so_far(seconds)):
+        fields["warnings"] += [INTERRUPTED] * is_interrupted
+    return found

@@ -88,7 +88,7 @@ def drive(run: Run[Merged], batches: Generator[tuple[Merged, Job]], limit: Limit
             is_wasteful = limit.least_efficiency and tally.count in _SAMPLES_TO_JUDGE
             if is_wasteful and tally.estimates()[0].effective_hits < limit.least_efficiency * tally.count:
                 return Stop.LIMIT_REACHED
-            if has_hits or progress.work >= limit.work or tally.count >= limit.samples:
+            if has_hits or tally.is_stuck() or progress.work >= limit.work or tally.count >= limit.samples:
                 return Stop.LIMIT_REACHED
 
 

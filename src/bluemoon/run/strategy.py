@@ -67,8 +67,8 @@ class Strategy:
             value, proof = known.value, {"proof": known.reason}
             self._proved = Estimate(value, *known.interval, "exact", True, diagnostics=proof, method="analysis")
 
-    def estimates(self) -> list[Estimate]:
-        """For each event, the best of all that runs and the problem itself have shown. Ties go to the latest run."""
+    def estimates(self, step: int = 1) -> list[Estimate]:
+        """For every `step`th event, the best that runs and the problem have shown. Ties go to the latest run."""
         runs, best = {run: run.estimates() for run in self._runs[::-1]}, []
         trials = [each for each in self._trials if self._asked is None or each.method == self._asked.name]
         floor = -math.inf if self._asked or self._problem.outlook else math.exp(min(self._highest_floor().log_value, 0))
@@ -77,10 +77,10 @@ class Strategy:
             """However narrow it is, an estimate that another contradicts is the less credible."""
             return not found.converged, not found.observed, found.high < floor, found.rank()
 
-        for event in range(len(self._problem.precisions)):
+        for event in range(0, len(self._problem.precisions), step):
             offers: list[tuple[Estimate, Run[Any] | None]] = [(e[event], run) for run, e in runs.items() if event in e]
             offers += [(found, None) for found in (*trials, self._problem.known(event))]
-            found, run = min(offers, key=lambda offer: rank(offer[0]))
+            found, run = min(offers, key=lambda offer: rank(offer[0])) if len(offers) > 1 else offers[0]
             best.append(self._problem.concluded(self._proved or (run.annotated(found) if run else found.reported())))
         return best
 

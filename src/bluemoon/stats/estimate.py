@@ -81,7 +81,9 @@ class Estimate:
     safe_interval: Callable[[], tuple[float, float]] | None = None
 
     def reported(self) -> Estimate:
-        low, high = self.safe_interval() if self.safe_interval else (self.low, self.high)
+        if self.safe_interval is None:
+            return self
+        low, high = self.safe_interval()
         return replace(self, low=low, high=high, safe_interval=None)
 
     def rank(self) -> tuple[bool, bool, bool, float, float]:

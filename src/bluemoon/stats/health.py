@@ -10,7 +10,7 @@ import numpy as np
 from bluemoon.protocols import Array
 from bluemoon.stats.moments import Moments
 
-_KEPT_LARGEST = 512  # the tail is 3 sqrt(effective size) samples long, so this serves up to a size of 29,000
+KEPT_LARGEST = 512  # the tail is 3 sqrt(effective size) samples long, so this serves up to a size of 29,000
 FEWEST_EFFECTIVE = 100  # the variance of so many equal hits is itself known to about 10%
 _LARGEST_SHARE = 0.05  # five times the share that each of so many hits has
 # From an index of 0.5 the variance is infinite, and from 0.7 no practical number of samples is enough (Vehtari and
@@ -26,11 +26,12 @@ class Largest:
 
     def __init__(self) -> None:
         self.values = np.zeros(0)
+        self.foreseen = 0.0  # up to this, samples are as heavy as they were meant to be, and tell nothing of a tail
 
     def add(self, values: Array) -> None:
         merged = np.concatenate([self.values, values])
-        if len(merged) > _KEPT_LARGEST:
-            merged = np.partition(merged, -_KEPT_LARGEST)[-_KEPT_LARGEST:]
+        if len(merged) > KEPT_LARGEST:
+            merged = np.partition(merged, -KEPT_LARGEST)[-KEPT_LARGEST:]
         self.values = np.sort(merged[merged > 1e-300])[::-1]
 
     def tail_index(self, effective_size: float) -> float:
@@ -40,7 +41,8 @@ class Largest:
         bounded lattice of weights scores low, as it should.
         """
         tail = min(max(int(3 * math.sqrt(effective_size)), 10), len(self.values) - 1)
-        return float(np.log(self.values[:tail] / self.values[tail]).mean()) if tail > 0 else 0.0
+        values = np.maximum(self.values, self.foreseen)
+        return float(np.log(values[:tail] / values[tail]).mean()) if tail > 0 else 0.0
 
 
 @dataclass(frozen=True)

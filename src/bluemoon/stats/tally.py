@@ -37,6 +37,10 @@ class Tally(ABC, Generic[Merged]):
         """Whether undecided paths keep the precision out of reach, however many samples follow."""
         return False
 
+    def is_stuck(self) -> bool:
+        """Whether another round of tuning is worth more than further samples."""
+        return False
+
 
 class ScalarTally(Tally[Samples]):
     """The tally of a single number. Weighted samples are not trusted below the `floor`, or if there is a `doubt`."""

@@ -59,7 +59,7 @@ class WeightedMean(ScalarTally):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._decided, self._possible = Moments(**state["decided"]), Moments(**state["possible"])
-        self._largest.values = np.array(state["largest"])
+        self._largest.values, self._largest.foreseen = np.array(state["largest"]), state.get("foreseen", 0.0)
         self.count, self.hits, self._log_unit = self._decided.count, state["positive"], state["log_unit"]
 
     def add(self, samples: Samples) -> None:

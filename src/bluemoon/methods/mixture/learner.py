@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from bluemoon.methods.mixture.columns import TIE
 from bluemoon.methods.mixture.history import History
 from bluemoon.protocols import Array
 
-TIE = 0.1  # of the relative error: an event this near its threshold is left undecided, at 100 times the usual cost
 _MOST_STEPS = 48  # gradients for one round: benchmarks/mixture.py shows how near the optimum that gets
 _SHARPEST = 200.0  # the power of the norm that stands in for a maximum: within 3.5% of it for 1,000 events
 

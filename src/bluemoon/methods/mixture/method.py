@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from bluemoon.methods.base import Estimator, Method
 from bluemoon.methods.mixture.sampler import MixtureSampler
 from bluemoon.methods.mixture.similarity import groups, similarity
 from bluemoon.methods.problem import EventsProblem
-from bluemoon.protocols import Pulls
+
+_MOST_LEARNED = 300  # events. With more, the gradients take longer than the samples that they save.
 
 
 class Mixture(Method[EventsProblem]):
@@ -25,11 +27,23 @@ class Mixture(Method[EventsProblem]):
     name, needs, options = "mixture", EventsProblem, ("objective",)
     auto_round, is_adaptive = 0, True
     _first: MixtureSampler | None = None
+    _tunings = 0
 
-    def tune(self, budget: float) -> Estimator[Pulls]:
+    def tune(self, budget: float) -> Estimator[Any]:
         problem, context = self.problem, self.context
-        arms = problem.arms(np.array(context.wanted), budget)
-        events = {event: (problem.precisions[event], problem.known(event)) for event in context.wanted}
+        is_free = context.is_auto or (context.options.objective is None and len(context.wanted) > _MOST_LEARNED)
+        ready, self._tunings = (
+            problem.ready(np.array(context.wanted), budget if is_free else math.inf),
+            self._tunings + 1,
+        )
+        events = {event: (problem.precisions[event], problem.known(event)) for event in ready.tolist()}
+        if is_free and (sparse_arms := problem.sparse_arms(ready)):
+            from bluemoon.methods.mixture.balanced import BalancedSampler  # it needs SciPy, which is slow to import
+
+            are_waiting = len(ready) < len(context.wanted)
+            balanced = BalancedSampler(sparse_arms, events, context.is_auto, 2 + self._tunings, are_waiting)
+            return Estimator(self.name, balanced, lambda: balanced)
+        arms = problem.arms(ready, budget)
         sampler = MixtureSampler(arms, events, context.options.objective, self.job, problem.batch, context.is_auto)
         self._first, sampler.facts = self._first or sampler, lambda event: self._groups.get(event, {})
         return Estimator(self.name, sampler, lambda: sampler)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bluemoon.methods.mixture.columns import concluded, new_column
 from bluemoon.methods.mixture.history import History
-from bluemoon.methods.mixture.learner import TIE, WeightLearner
+from bluemoon.methods.mixture.learner import WeightLearner
 from bluemoon.protocols import Arms, Job, Pulls, Samples
 from bluemoon.stats.estimate import Estimate, Precision
-from bluemoon.stats.tally import Floor, Tally
-from bluemoon.stats.weighted import PriorKnowledge, WeightedMean
+from bluemoon.stats.tally import Tally
 
 _GROWTH = 0.15  # of a round, over all samples before it, and so the most by which a run overshoots
 _LARGEST_BATCH = 1 << 13  # with 1,000 events, its table of ratios takes 64 MB
@@ -39,18 +38,12 @@ class MixtureSampler(Tally[Pulls]):
     ) -> None:
         self._arms, self.events, self._batch, self._clips = arms, events, batch, clips
         self.facts: Callable[[int], dict[str, Any]] = lambda event: {}
-        self.history, self._columns = History(arms.count, job.rng), [self._column(*each) for each in events.values()]
+        self.history = History(arms.count, job.rng)
+        self._columns = [new_column(*each, arms.least_share_of_truth) for each in events.values()]
         thresholds = np.array([column.precision.threshold for column in self._columns], float)
         self.learner = WeightLearner(objective, thresholds, self._columns[0].precision.rel_error, self.history)
         self._latest: dict[int, Estimate] = {}
         self._in_round = self._looked_at = 0  # `count` has the samples of whole rounds only
-
-    def _column(self, precision: Precision, certain: Estimate) -> WeightedMean:
-        least = precision.rel_error * (0.25 if precision.threshold is None else TIE / 2)
-        prior = PriorKnowledge(least_hit_share=self._arms.least_share_of_truth, least_half_width=least)
-        column = WeightedMean(precision, prior)
-        column.floor = Floor(math.log(certain.low) - 1e-9 if certain.low else -math.inf, "summing the likeliest cases")
-        return column
 
     @property
     def _round_size(self) -> int:
@@ -86,12 +79,5 @@ class MixtureSampler(Tally[Pulls]):
         return {n: replace(each, diagnostics=each.diagnostics | self.facts(n)) for n, each in self._latest.items()}
 
     def _estimate(self, arm: int, event: int) -> Estimate:
-        found, (precision, certain) = self._columns[arm].estimate().reported(), self.events[event]
-        if precision.threshold is not None:
-            is_tie = found.high - found.low <= 2 * TIE * precision.rel_error * found.value
-            is_below = not found.observed and found.high < precision.threshold
-            found = replace(found, converged=found.converged or is_tie or is_below)
-        value, low, high = np.clip([found.value, found.low, found.high], certain.low, certain.high).tolist()
-        if low < high and (self._clips or not found.converged):
-            found = replace(found, value=value, low=low, high=high)
+        found = concluded(self._columns[arm], self.events[event][1], self._clips)
         return replace(found, diagnostics=found.diagnostics | {"mixture_weight": float(self.learner.weights[arm])})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,11 +11,12 @@ import numpy as np
 from bluemoon.errors import InvalidInputError
 from bluemoon.methods.table import check_options
 from bluemoon.options import Options
+from bluemoon.problems.events.cut_search import CutSearch
 from bluemoon.problems.events.oracle import Oracle, System, UserOracle
 from bluemoon.problems.events.problem import CauseEvents, EventSettings
 from bluemoon.protocols import Job
 from bluemoon.results import EventResult, Results
-from bluemoon.run.answer import ProgressLine, answer, blank_result
+from bluemoon.run.answer import ProgressLine, blank_result, fields_of_answers
 from bluemoon.run.checkpoint import checkpointed
 from bluemoon.run.fingerprints import outline
 from bluemoon.run.workers import workers_for
@@ -25,25 +27,40 @@ _VECTOR_COST, _SCALAR_COST = 2e-4, 1e-2
 
 
 def answer_events(
-    system: System, limits: Any, settings: EventSettings, options: Options, show: ProgressLine | None = None
-) -> list[EventResult]:
-    check_options(options, "this problem", [CauseEvents], "objective")
-    job = Job.seeded(options.seed)
-    events = CauseEvents(Oracle(system, workers_for(options, job.token, system.name)), limits, settings, options, job)
-    blanks = [blank_result(f"event {number}", options) for number in range(len(events.precisions))]
-    results = answer(events, options, blanks, show, job)
-    shared: dict[str, Any] = {"calls": events.oracle.calls, "intervals": "joint" if settings.joint else "single"}
-    return [
-        with_verdict(EventResult(**vars(result), **events.blame(event), limit=precision.threshold, **shared))
-        for event, (result, precision) in enumerate(zip(results, events.precisions, strict=True))
-    ]
+    search: CutSearch,
+    limits: Any,
+    settings: EventSettings,
+    options: Options,
+    job: Job,
+    show: ProgressLine | None = None,
+    names: Sequence[str] = (),
+) -> Iterator[dict[str, Any]]:
+    """The fields of an `EventResult` for each event. `job` is that of the search."""
+    events, blank = CauseEvents(search, limits, settings, options), blank_result("", options)
+    names = names or [f"event {number}" for number in range(len(events.precisions))]
+    found = fields_of_answers(events, options, [blank] * len(names), names, show, job)
+    shared: dict[str, Any] = {"calls": search.oracle.calls, "intervals": "joint" if settings.joint else "single"}
+    known = zip(found, events.blames(), events.precisions, search.least_highs().tolist(), strict=True)
+    for fields, blame, precision, least_high in known:
+        fields["interval"] = fields["interval"][0], max(fields["interval"][1], least_high)
+        fields.update(
+            blame,
+            constants={},
+            limit=precision.threshold,
+            verdict=_verdict(precision.threshold, fields["interval"]),
+            **shared,
+        )
+        yield fields
+
+
+def _verdict(limit: float | None, interval: tuple[float, float] | None) -> str | None:
+    if limit is None or interval is None:
+        return None
+    return "met" if interval[1] <= limit * (1 + 1e-9) else "missed" if interval[0] > limit else "undecided"
 
 
 def with_verdict(result: Judged) -> Judged:
-    if result.limit is None or result.interval is None:
-        return result
-    (low, high), limit = result.interval, result.limit
-    return replace(result, verdict="met" if high <= limit * (1 + 1e-9) else "missed" if low > limit else "undecided")
+    return replace(result, verdict=_verdict(result.limit, result.interval))
 
 
 def answer_oracle(
@@ -62,4 +79,7 @@ def answer_oracle(
     cost = _VECTOR_COST if vectorized else _SCALAR_COST
     system = System(chances, range(len(chances)), UserOracle(oracle, vectorized), cost)
     with checkpointed(options, lambda: ("events", outline(oracle), chances)) as options:
-        return Results(answer_events(system, limits, settings, options))
+        check_options(options, "this problem", [CauseEvents], "objective")
+        job = Job.seeded(options.seed)
+        search = CutSearch(Oracle(system, workers_for(options, job.token, system.name)), job)
+        return Results(EventResult(**fields) for fields in answer_events(search, limits, settings, options, job))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bluemoon.errors import InvalidInputError
 from bluemoon.protocols import Array, Job, Workers
@@ -43,13 +44,6 @@ class System:
     memory: float = np.inf  # how many answers to keep
     name: str = ""  # tells parts of one system apart
 
-    def of_events(self, events: Sequence[int]) -> System:
-        evaluate, suspects, columns = self.evaluate, self.suspects, list(events)
-        named = suspects and (lambda event, known: suspects(columns[event], known))
-        return replace(
-            self, evaluate=lambda profiles: evaluate(profiles)[:, columns], suspects=named, name=str(columns)
-        )
-
 
 class Oracle:
     """Works on *deviations*: each uncertain cause is set where it differs from its likelier state."""
@@ -80,7 +74,14 @@ class Oracle:
     def log_probabilities(self, deviations: Array) -> Array:
         return deviations @ (np.log(self.chances) - np.log1p(-self.chances)) + np.log1p(-self.chances).sum()
 
-    def __call__(self, deviations: Array, job: Job) -> Array:
+    def fails_with_nothing_broken(self) -> Array:
+        return self.system.evaluate(np.zeros((1, len(self._usual)), bool))[0]
+
+    def sparse(self, deviations: Array, job: Job) -> csr_array:
+        return csr_array(self(deviations, job))
+
+    def __call__(self, deviations: Array, job: Job, events: Array | None = None) -> Array:
+        """By profile, for these events or for all."""
         keys = keys_of(deviations)
         new = {key: row for row, key in enumerate(keys) if key not in self._known}
         answers = dict(zip(new, self._asked(deviations[list(new.values())], job), strict=True)) if new else {}
@@ -89,6 +90,8 @@ class Oracle:
             self._known |= answers
         job.work += len(keys) * 1e-6
         rows = np.frombuffer(packed, np.uint8).reshape(len(keys), (self._events + 7) // 8)
+        if events is not None:
+            return rows[:, events >> 3] & (128 >> (events & 7)).astype(np.uint8) != 0
         return np.unpackbits(rows, axis=1, count=self._events).view(bool)
 
     def _asked(self, deviations: Array, job: Job) -> Iterable[bytes]:

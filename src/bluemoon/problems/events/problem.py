@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bluemoon.errors import InvalidInputError
 from bluemoon.methods.problem import EventsProblem
 from bluemoon.methods.table import selected_method
 from bluemoon.options import Options, check_between, check_whole
 from bluemoon.problems.events.cut_search import CutSearch
-from bluemoon.problems.events.oracle import Oracle
+from bluemoon.problems.events.cuts import rows_of
 from bluemoon.problems.events.proposals import Proposals
-from bluemoon.protocols import Array, Job
+from bluemoon.protocols import Array, Job, SparseArms
 from bluemoon.stats.estimate import Estimate, Precision
 
 MOST_NAMED = 5  # cuts and causes in a result: as many as one line of a table holds
@@ -39,16 +43,15 @@ class EventSettings:
 class CauseEvents(EventsProblem):
     """`limits` has the target of each event, or one for all. Under `auto`, a sum over profiles may settle an event."""
 
-    def __init__(self, oracle: Oracle, limits: Any, settings: EventSettings, options: Options, job: Job) -> None:
-        self._search, self._accepts_sums = CutSearch(oracle, job), selected_method(options) is None
-        self.oracle, self.batch, self.similarity = oracle, settings.batch, settings.similarity
-        count = len(self._search.usually)
+    def __init__(self, search: CutSearch, limits: Any, settings: EventSettings, options: Options) -> None:
+        self._search, self._accepts_sums = search, selected_method(options) is None
+        self.batch, self.similarity, count = settings.batch, settings.similarity, len(search.usually)
         if np.shape(limits) not in ((), (count,)):
             raise InvalidInputError(f"the oracle has {count} events, but there are {np.size(limits)} targets.")
         alpha = (1 - options.confidence) / (settings.intervals or count if settings.joint else 1)
-        self.precisions = [
-            Precision(options.rel_error, 1 - alpha, each) for each in np.broadcast_to(limits, count).tolist()
-        ]
+        precision = functools.cache(functools.partial(Precision, options.rel_error, 1 - alpha))
+        self.precisions = [precision(each) for each in np.broadcast_to(limits, count).tolist()]
+        search.aim_at(self.precisions)
 
     def prepare(self, job: Job) -> None:
         self._search.list_likeliest(lambda: all(self._summed(event).converged for event in range(len(self.precisions))))
@@ -57,27 +60,50 @@ class CauseEvents(EventsProblem):
         summed = self._summed(event)
         return summed if self._accepts_sums or summed.high == 0 else replace(summed, converged=False)
 
+    def ready(self, wanted: Array, budget: float) -> Array:
+        return self._search.ready(wanted, budget)
+
+    def sparse_arms(self, wanted: Array) -> SparseArms | None:
+        return self._search.sparse_proposals(wanted)
+
     def arms(self, wanted: Array, budget: float) -> Proposals:
         return self._search.proposals(wanted)
 
     def _summed(self, event: int) -> Estimate:
-        low, precision = float(self._search.listed[event]), self.precisions[event]
-        high = min(low + self._search.rest, 1.0)
-        value = min(low / (1 - (high - low)), high) if low else 0.0  # as if the other cases were like the listed ones
-        low, high = low * (1 - 1e-12), min(high * (1 + 1e-12), 1.0)  # rounding in a sum of many terms is far below this
+        listed, (low, guess), precision = (
+            float(self._search.listed[event]),
+            self._search.bounds(event),
+            self.precisions[event],
+        )
+        high = min(listed + self._search.rest, 1.0)
+        # As if the other cases were like the listed ones.
+        value = min(max(listed / (1 - (high - listed)) if listed else 0.0, float(low)), high)
+        low, high = float(low) * (1 - 1e-12), min(high * (1 + 1e-12), 1.0)  # rounding in a long sum is far below this
         settled = high - low <= (1e-9 if precision.threshold is not None else precision.rel_error) * value
         converged = settled or (precision.threshold is not None and precision.is_met(value, low, high))
+        value = value if settled or not guess else min(max(guess, low), high)
         return Estimate(
             value, low, high, "exact", converged, value > 0 or high == 0, (), dict(_PROOF), 0, "enumeration"
         )
 
-    def blame(self, event: int) -> dict[str, Any]:
-        """Its likeliest cuts, and the causes that take part in most of them, each with its share among the cuts."""
-        members, shares = self._search.cuts.shares(event)
-        labels, involved = [self.oracle.system.cause_names[n] for n in self.oracle.uncertain.tolist()], shares @ members
-        cuts = [
-            {"causes": [labels[n] for n in np.flatnonzero(cut)], "share": float(share)}
-            for cut, share in zip(members[:MOST_NAMED], shares, strict=False)
-        ]
-        worst = [n for n in (-involved.round(12)).argsort(kind="stable")[:MOST_NAMED] if involved[n] > 0]
-        return {"cuts": cuts, "upgrades": [{"cause": labels[n], "share": min(float(involved[n]), 1.0)} for n in worst]}
+    def blames(self) -> Iterator[dict[str, Any]]:
+        """For each event: its likeliest cuts, and the causes that take part in most of them, each with its share."""
+        cuts, oracle = self._search.cuts, self._search.oracle
+        labels = [oracle.system.cause_names[number] for number in oracle.uncertain.tolist()]
+        shares = cuts.share_table(np.arange(len(self.precisions))).T
+        involved = shares @ sparse.csr_array(cuts.members, dtype=float)
+        involved.sort_indices()
+        members = functools.cache(lambda cut: [labels[number] for number in np.flatnonzero(cuts.members[cut])])
+        for likeliest, worst in zip(_largest(shares), _largest(involved), strict=True):
+            yield {
+                "cuts": [{"causes": list(members(cut)), "share": share} for cut, share in likeliest],
+                "upgrades": [{"cause": labels[cause], "share": min(share, 1.0)} for cause, share in worst],
+            }
+
+
+def _largest(table: sparse.csr_array) -> Iterator[list[tuple[int, float]]]:
+    """For each row, the first few of its columns and values. Those that differ only by rounding stay in order."""
+    rows = rows_of(table)
+    order = np.lexsort([-table.data.round(12), rows])[np.arange(table.nnz) - table.indptr[rows] < MOST_NAMED]
+    pairs = zip(table.indices[order].tolist(), table.data[order].tolist(), strict=True)
+    return (list(itertools.islice(pairs, count)) for count in np.diff(table.indptr).clip(max=MOST_NAMED).tolist())

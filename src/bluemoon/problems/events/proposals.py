@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from bluemoon.problems.events.cuts import Cuts, contained
+from bluemoon.problems.events.cuts import Cuts, Matcher
 from bluemoon.problems.events.oracle import Oracle, distinct, keys_of
 from bluemoon.protocols import Array, Job, Pulls
 
 DEFENSIVE_SHARE = 0.1  # (Hesterberg 1995): it bounds the weights, at the cost of a tenth of the samples
-_MOST_LOG_RATIO = 690.0  # its exponential is 1e300
+MOST_LOG_RATIO = 690.0  # its exponential is 1e300
+Tilts = dict[int, tuple[Array, float]]  # for some events: a product distribution, and the share that it gets
 
 
 def inflated(chances: Array) -> Array:
@@ -31,16 +32,18 @@ def product_log_ratios(chances: Array, products: Array, profiles: Array) -> Arra
 
 
 class Proposals:
-    """Arms for the mixture. `tilts` gives some events a product distribution, and the share that it gets."""
+    """Arms for the mixture."""
 
-    def __init__(self, oracle: Oracle, cuts: Cuts, tilts: dict[int, tuple[Array, float]], events: Array) -> None:
+    def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, events: Array) -> None:
         self._oracle = oracle
         self._events = events
         self.count = len(events)
         defensive = inflated(oracle.chances)
         self._products = np.array([*defensive, *(tilts[event][0] for event in events.tolist() if event in tilts)])
-        kept = cuts.events[:, events].any(axis=1)
-        self._members, self._matrix, self._log_masses = cuts.members[kept], cuts.matrix[kept], cuts.log_masses[kept]
+        serves = cuts.events[:, events].tocsr()
+        kept = np.flatnonzero(np.diff(serves.indptr))
+        self._members, self._log_masses = cuts.members[kept], cuts.log_masses[kept]
+        self._matcher = Matcher(self._members)
         # By arm: the share of each product distribution, and of each cut.
         self._of_products = np.zeros((len(events), len(self._products)))
         on_cuts, column = np.where(np.isfinite(cuts.log_totals[events]), 1 - DEFENSIVE_SHARE, 0.0), len(defensive)
@@ -51,8 +54,8 @@ class Proposals:
                 )
                 on_cuts[arm], column = max(on_cuts[arm] - share, 0), column + 1
         self._of_products[:, : len(defensive)] = (1 - on_cuts - self._of_products.sum(axis=1))[:, None] / len(defensive)
-        cut, arm_of = np.nonzero(cuts.events[kept][:, events])
-        ratios = on_cuts[arm_of] * np.exp(np.minimum(-cuts.log_totals[events][arm_of], _MOST_LOG_RATIO))
+        cut, arm_of = serves[kept].nonzero()
+        ratios = on_cuts[arm_of] * np.exp(np.minimum(-cuts.log_totals[events][arm_of], MOST_LOG_RATIO))
         shape = len(self._members), len(events)
         self._cut_ratios = sparse.csr_array((ratios, (cut, arm_of)), shape)
         self._of_cuts = sparse.csr_array((ratios * np.exp(self._log_masses[cut]), (cut, arm_of)), shape)
@@ -61,8 +64,8 @@ class Proposals:
     def ratios(self, profiles: Array) -> Array:
         """By profile and arm: its probability there over the true one."""
         products = product_log_ratios(self._oracle.chances, self._products, profiles)
-        by_cuts = contained(self._matrix, profiles).astype(float) @ self._cut_ratios
-        return np.exp(np.minimum(products, _MOST_LOG_RATIO)) @ self._of_products.T + by_cuts.toarray()
+        by_cuts = self._matcher(profiles).astype(float) @ self._cut_ratios
+        return np.exp(np.minimum(products, MOST_LOG_RATIO)) @ self._of_products.T + by_cuts.toarray()
 
     def _drawn(self, weights: Array, count: int, job: Job) -> Array:
         rng = job.rng
@@ -79,12 +82,12 @@ class Proposals:
         """From all arms alike: profiles, the logarithms of the probabilities that they stand for, and their events."""
         drawn = self._drawn(np.ones(self.count), count, job)
         log_weights = -np.log(count * self.ratios(drawn).mean(axis=1))
-        return self._oracle.profiles(drawn), log_weights, self._oracle(drawn, job)[:, self._events]
+        return self._oracle.profiles(drawn), log_weights, self._oracle(drawn, job, self._events)
 
     def pull(self, weights: Array, count: int, job: Job) -> Pulls:
         chances, drawn = self._oracle.chances, self._drawn(weights, count, job)
         profiles, counts = distinct(drawn)
-        events = self._oracle(profiles, job)[:, self._events]
+        events = self._oracle(profiles, job, self._events)
         seen = events.any(axis=1)
         job.work += count * len(chances) * 1e-8 + seen.sum() * self.count * 2e-8
         return Pulls(count, keys_of(profiles[seen]), counts[seen], self.ratios(profiles[seen]), events[seen])

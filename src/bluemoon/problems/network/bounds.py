@@ -15,15 +15,17 @@ import numpy as np
 from bluemoon.methods.bounds.search import LOWER, UPPER, Optimum, Search
 from bluemoon.methods.bounds.space import FiniteSet, Space
 from bluemoon.methods.bounds.surface import Surface
-from bluemoon.methods.table import check_options
-from bluemoon.model.network import Network
+from bluemoon.model.network import ANY_NODE, Network
 from bluemoon.options import Options
 from bluemoon.problems.events.check import with_verdict
 from bluemoon.problems.events.cut_search import CutSearch
 from bluemoon.problems.events.oracle import Oracle
-from bluemoon.problems.events.problem import CauseEvents, EventSettings
-from bluemoon.problems.network.flows import answer_flows
-from bluemoon.problems.network.systems import system_of
+from bluemoon.problems.events.problem import EventSettings
+from bluemoon.problems.network import format_1
+from bluemoon.problems.network.connectivity import Connectivity
+from bluemoon.problems.network.flows import answer_flows, is_format_1
+from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Array, Job, Point, Probe, Workers
 from bluemoon.results import Bounds
 from bluemoon.run.bounding import Bounding
@@ -36,10 +38,13 @@ _SAMPLES_A_FLOW, _FEWEST_SAMPLES, _AT_ONCE = 150, 4096, 4096
 class _Corners:
     """One probe of a corner serves all flows."""
 
-    def __init__(self, network: Network, workers: Workers) -> None:
+    def __init__(self, network: Network, workers: Workers, is_format_1: bool) -> None:
         self._ends = np.array([(cause.probability, cause.highest) for cause in network.causes])
         self.ranged = np.flatnonzero(self._ends[:, 0] < self._ends[:, 1])
-        self._system, self._workers = system_of(network), workers
+        self._network, self._workers = network, workers
+        self._system = format_1.system_of(network, None) if is_format_1 else None
+        if network.flows[0].source == ANY_NODE:
+            self._system = Connectivity(network).system()
         self._drawn: dict[tuple[Point, float, int], tuple[Array, Array, Array]] = {}
         self._searches: dict[Point, CutSearch] = {}
 
@@ -48,16 +53,27 @@ class _Corners:
         chances[self.ranged] = self._ends[self.ranged, np.array(point, int)]
         return chances
 
+    def network_at(self, point: Point) -> Network:
+        pairs = zip(self._network.causes, self.probabilities(point).tolist(), strict=True)
+        return replace(self._network, causes=tuple(replace(cause, probability=p, highest=p) for cause, p in pairs))
+
+    def _search_at(self, point: Point, job: Job) -> CutSearch:
+        if self._system is None:
+            return FlowSearch(
+                FlowOracle(self.network_at(point), np.arange(len(self._network.flows)), self._workers), job
+            )
+        oracle = Oracle(replace(self._system, probabilities=self.probabilities(point)), self._workers)
+        for other in self._searches.values():
+            oracle.learn_from(other.oracle)
+        return CutSearch(oracle, job)
+
     def drawn(self, point: Point, effort: float, visit: int, job: Job) -> tuple[Array, Array, Array]:
         """Flows share these samples. One that comes back with the same effort gets new ones, by its `visit`."""
         if point not in self._searches:
-            oracle = Oracle(replace(self._system, probabilities=self.probabilities(point)), self._workers)
-            for other in self._searches.values():
-                oracle.learn_from(other.oracle)
-            self._searches[point] = CutSearch(oracle, job)
+            self._searches[point] = self._search_at(point, job)
             self._searches[point].list_likeliest(lambda: True)
         if (point, effort, visit) not in self._drawn:
-            arms = (search := self._searches[point]).proposals(np.arange(len(search.usually)))
+            arms = (search := self._searches[point]).proposals(search.ready(np.arange(len(search.usually)), math.inf))
             batches = math.ceil(effort * max(_SAMPLES_A_FLOW * arms.count, _FEWEST_SAMPLES) / _AT_ONCE)
             parts = zip(*(arms.weighted_profiles(_AT_ONCE, job) for _ in range(batches)), strict=True)
             profiles, log_weights, failed = map(np.concatenate, parts)
@@ -84,9 +100,8 @@ class _RangedFlow:
 
 
 def answer_network_bounds(network: Network, settings: EventSettings, options: Options) -> list[Bounds]:
-    check_options(options, "a network", [CauseEvents], "objective")
     bounding, count = Bounding(options), len(network.flows)
-    corners = _Corners(network, workers_for(options, bounding.job.token, "corners"))
+    corners = _Corners(network, workers_for(options, bounding.job.token, "corners"), is_format_1(options))
     causes = [network.causes[number] for number in corners.ranged]
     space = Space({f"{number}": FiniteSet([c.probability, c.highest]) for number, c in enumerate(causes)})
     ends = [space.nearest([end] * len(causes)) for end in (0, 1)]
@@ -104,10 +119,8 @@ def answer_network_bounds(network: Network, settings: EventSettings, options: Op
         optima.setdefault((flow, side), Optimum(side, ends[side == UPPER], {}, math.inf, 0, {}))
         groups[optima[flow, side].point].append((flow, side))
     for done, (point, wanted) in enumerate(groups.items()):
-        chances = corners.probabilities(point).tolist()
-        fixed = tuple(replace(c, probability=p, highest=p) for c, p in zip(network.causes, chances, strict=True))
         asked, fresh = replace(settings, intervals=2 * count), bounding.fresh_options(len(groups) - done)
-        results = answer_flows(replace(network, causes=fixed), [flow for flow, _ in wanted], asked, fresh)
+        results = answer_flows(corners.network_at(point), [flow for flow, _ in wanted], asked, fresh)
         at = dict(zip((cause.name for cause in causes), space.values(point).values(), strict=True))
         for key, result in zip(wanted, results, strict=True):
             found[key] = with_verdict(bounding.bound(result, replace(optima[key], values=at)))

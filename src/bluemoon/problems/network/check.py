@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple
+from dataclasses import replace
 from typing import Any
 
 from bluemoon.errors import UnsupportedError
+from bluemoon.methods.table import check_options
 from bluemoon.model.network import Network
 from bluemoon.options import Options
-from bluemoon.problems.events.problem import EventSettings
+from bluemoon.problems.events.problem import CauseEvents, EventSettings
 from bluemoon.problems.network.bounds import answer_network_bounds
 from bluemoon.problems.network.flows import answer_flows
 from bluemoon.problems.network.matrices import answer_matrices
-from bluemoon.problems.network.systems import with_headroom
+from bluemoon.problems.network.router import Router
 from bluemoon.readers.network.assembly import Settings, read_network
 from bluemoon.report.flows import describe_reading
 from bluemoon.result_data import Topology, results_in
@@ -23,13 +24,17 @@ from bluemoon.run.checkpoint import checkpointed
 
 def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
     network = read_network(links, demands, settings)
-    return network if settings.headroom is None else with_headroom(network, settings.headroom)
+    if settings.headroom is None:
+        return network
+    capacity = settings.headroom * max(Router(each).busiest_load() for each in network.alternatives())
+    return replace(network, arcs=tuple(replace(arc, capacity=capacity) for arc in network.arcs))
 
 
 def network_results(
     network: Network, settings: EventSettings, options: Options, show: ProgressLine | None = None
 ) -> Results:
     """The worst flow first."""
+    check_options(options, "a network", [CauseEvents], "objective")
     parts, nodes = (network.arcs, network.causes, network.flows), network.nodes
     more = [[network.routing, network.matrices]] * (network.routing != "shortest" or bool(network.matrices))
     has_ranges = any(cause.probability < cause.highest for cause in network.causes)
@@ -38,8 +43,10 @@ def network_results(
             "ranges of probabilities with several traffic matrices are not supported. Give one matrix."
         )
     with checkpointed(
-        options, lambda: ("network", nodes, [list(map(astuple, each)) for each in parts], *more)
+        options, lambda: ("network", nodes, [[list(vars(part).values()) for part in each] for each in parts], *more)
     ) as options:
+        if options.store and not options.store.answers:
+            options.store.estimations["network"] = {"runs": {}}
         if has_ranges:
             results = Results(answer_network_bounds(network, settings, options))
         elif network.matrices:

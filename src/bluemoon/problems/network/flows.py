@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,28 @@ import numpy as np
 from bluemoon.model.network import ANY_NODE, Network
 from bluemoon.options import Options
 from bluemoon.problems.events.check import answer_events
+from bluemoon.problems.events.cut_search import CutSearch
+from bluemoon.problems.events.oracle import Oracle, System
 from bluemoon.problems.events.problem import EventSettings
-from bluemoon.problems.network.systems import system_of
+from bluemoon.problems.network import format_1
+from bluemoon.problems.network.connectivity import Connectivity
+from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.search import FlowSearch
+from bluemoon.protocols import Job
 from bluemoon.results import FlowResult
 from bluemoon.run.answer import ProgressLine
+from bluemoon.run.fingerprints import digest
+from bluemoon.run.workers import workers_for
 
 _MINUTES_A_YEAR = 365.25 * 24 * 60
 _ANY_PAIR = "any node > any other"
 _FAILS_INTACT = (
     "This flow fails in the intact network: it is cut off, or gets less than its demand, with nothing broken."
 )
+
+
+def is_format_1(options: Options) -> bool:
+    return options.store is not None and "network" not in options.store.estimations
 
 
 def answer_flows(
@@ -33,18 +44,25 @@ def answer_flows(
     part: str = "",
 ) -> list[FlowResult]:
     """`part` tells this network from others whose answers the same checkpoint keeps."""
-    system, chosen = system_of(network).of_events(flows), [network.flows[number] for number in flows]
-    system = replace(system, name=part + system.name)
-    events = answer_events(system, [flow.limit for flow in chosen], settings, options, show)
-    intact, results = system.evaluate(np.zeros((1, len(network.causes)), bool))[0].tolist(), []
-    for flow, event, fails in zip(chosen, events, intact, strict=True):
-        is_any = flow.source == ANY_NODE
-        source, target = ("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target])
-        warnings = [_FAILS_INTACT] * fails + event.warnings + list(network.warnings)
-        fields = vars(replace(event, property=_ANY_PAIR if is_any else f"{source} > {target}", warnings=warnings))
+    job, is_any = Job.seeded(options.seed), network.flows[0].source == ANY_NODE
+    if is_any or is_format_1(options):
+        system: System = Connectivity(network).system() if is_any else format_1.system_of(network, list(flows))
+        search = CutSearch(Oracle(system, workers_for(options, job.token, system.name)), job)
+        chosen, places = np.array(flows), np.arange(len(flows))
+    else:
+        chosen, places = np.unique(flows, return_inverse=True)  # both bounds of a flow may be at one corner
+        workers = workers_for(options, job.token, digest(part, chosen))
+        search = FlowSearch(FlowOracle(network, chosen, workers), job)
+    asked = [network.flows[number] for number in chosen.tolist()]
+    ends = [("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target]) for flow in asked]
+    names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]
+    events = answer_events(search, [flow.limit for flow in asked], settings, options, job, show, names)
+    intact, results = search.oracle.fails_with_nothing_broken().tolist(), []
+    for flow, (source, target), fields, fails in zip(asked, ends, events, intact, strict=True):
+        fields["warnings"] = [*[_FAILS_INTACT] * fails, *fields["warnings"], *network.warnings]
         fields |= {"source": source, "target": target, "demand": flow.demand, "fails_intact": fails}
-        results.append(FlowResult(**fields, **in_other_words(event.estimate or 0.0)))
-    return results
+        results.append(FlowResult(**fields, **in_other_words(fields["estimate"] or 0.0)))
+    return [results[place] for place in places.tolist()]
 
 
 def in_other_words(estimate: float) -> dict[str, Any]:

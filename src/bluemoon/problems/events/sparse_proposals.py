@@ -1,0 +1,110 @@
+"""The proposals of thousands of events, drawn from and weighed without any table of samples against events."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.problems.events.cuts import Cuts, Matcher, rows_of
+from bluemoon.problems.events.oracle import Oracle, distinct
+from bluemoon.problems.events.proposals import MOST_LOG_RATIO, Tilts, product_log_ratios
+from bluemoon.protocols import Array, Hits, Job
+
+_WORK_A_BATCH, _MOST_ROWS = 1.0, 1 << 15  # of different profiles
+_CELLS_AT_ONCE = 1 << 22  # of profiles and product distributions
+_SURPRISING = 0.005  # of an event's cuts, in one sample that has none of them
+
+
+class SparseProposals:
+    """A *part* is a cut that is forced, or a product distribution. Each event's arm is a mixture of parts.
+
+    `surprises` gathers the profiles that show an event to have cuts that were not found.
+    """
+
+    def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, defensive: Array, events: Array) -> None:
+        self._oracle, self._cuts, self._events = oracle, cuts, events
+        self.surprises: list[Array] = []
+        self.share_of_truth, self._defensive = 1 / len(defensive), len(defensive)
+        has_cuts, shares = np.isfinite(cuts.log_totals[events]), cuts.share_table(events).tocsr()
+        self.log_guesses = np.where(has_cuts, cuts.log_totals[events], 0.0)
+        kept = np.flatnonzero(np.diff(shares.indptr))
+        self._members, self._log_masses = cuts.members[kept], cuts.log_masses[kept]
+        self._matcher = Matcher(self._members)
+        self._met_by_cuts: Any = None
+        # An event with neither cuts nor a tilt has only the most inflated of the defensive distributions.
+        own = [tilts.get(event, (defensive[-1], 0.0)) for event in events.tolist()]
+        tilted = np.where(has_cuts, [share for _, share in own], 1.0)
+        arms = np.flatnonzero(tilted)
+        products, part = np.unique(
+            np.reshape([own[arm][0] for arm in arms], (-1, len(oracle.chances))), axis=0, return_inverse=True
+        )
+        self._products = np.concatenate([defensive, products])
+        of_products = sparse.csr_array(
+            (tilted[arms], (len(defensive) + part, arms)), (len(self._products), len(events))
+        )
+        self._parts = sparse.vstack([of_products, shares[kept] * (1 - tilted)], format="csr")
+        self._squares = self._parts.power(2).T.tocsr()
+
+    def variances(self, weights: Array) -> Array:
+        """Each event's relative second moment, if the parts of its arm were just the ways in which it happens."""
+        return self._squares @ (1 / np.maximum(self._parts @ weights, 1e-100))
+
+    def _shares(self, weights: Array, defensive: float) -> Array:
+        shares = (1 - defensive) * (self._parts @ weights)
+        shares[: self._defensive] = defensive / self._defensive
+        return shares / shares.sum()
+
+    def batch_size(self, weights: Array, defensive: float) -> int:
+        """A sample that is a cut and nothing else costs nothing."""
+        forced = self._shares(weights, defensive)[len(self._products) :].sum()
+        costly = 1 - forced * np.prod(1 - self._oracle.chances)
+        rows = np.clip(_WORK_A_BATCH / self._oracle.system.seconds_a_profile, 1024, _MOST_ROWS)
+        return int(rows / max(costly, 1e-6))
+
+    def hits(self, weights: Array, defensive: float, is_open: Array, count: int, job: Job) -> Hits:
+        """Each part gets its share of the samples, rounded at random. That has less variance than the tally assumes."""
+        shares, first_cut = self._shares(weights, defensive), len(self._products)
+        ends = np.minimum(np.floor(shares.cumsum() * count + job.rng.random()), count).astype(np.int64)
+        counts = np.diff(ends, prepend=0)
+        chances = self._products.repeat(counts[:first_cut], axis=0)
+        mixed, bare = self._with_other_causes(counts[first_cut:], job)
+        drawn, repeats = distinct(np.concatenate([job.rng.random(chances.shape) < chances, mixed]))
+        if self._met_by_cuts is None:
+            self._met_by_cuts = self._oracle.sparse(self._members, job)[:, self._events]
+        met = sparse.vstack(
+            [self._oracle.sparse(drawn, job)[:, self._events], self._met_by_cuts[bare > 0]], format="csr"
+        )
+        profiles, repeats = np.concatenate([drawn, self._members[bare > 0]]), np.concatenate([repeats, bare[bare > 0]])
+        rows, events = (each[is_open[met.indices]] for each in (rows_of(met), met.indices))
+        log_weights, seen = np.zeros(len(profiles)), np.flatnonzero(np.bincount(rows))
+        log_weights[seen] = -np.log(self._ratios(profiles[seen], shares))
+        heavy = np.unique(rows[log_weights[rows] - self.log_guesses[events] > np.log(_SURPRISING * count)])
+        self.surprises.append(profiles[heavy])
+        job.runs += count
+        return Hits(count, log_weights, repeats, rows, events, self._log_foreseen(shares[first_cut:]))
+
+    def _log_foreseen(self, shares: Array) -> Array:
+        found, (cuts, events) = np.full(len(self._events), -np.inf), self._parts[len(self._products) :].nonzero()
+        np.maximum.at(found, events, (self._log_masses - np.log(np.maximum(shares, 1e-300)))[cuts])
+        return found
+
+    def _with_other_causes(self, counts: Array, job: Job) -> tuple[Array, Array]:
+        """Of so many samples of each cut: those in which any cause strikes by itself, and the number of the others."""
+        rng, chances, total = job.rng, self._oracle.chances, counts.sum()
+        causes = np.arange(len(chances)).repeat(rng.poisson(-total * np.log1p(-chances)))
+        samples, rows = np.unique(rng.integers(max(total, 1), size=len(causes)), return_inverse=True)
+        cut = counts.cumsum().searchsorted(samples, side="right")
+        profiles = self._members[cut]
+        profiles[rows, causes] = True
+        return profiles, counts - np.bincount(cut, minlength=len(counts))
+
+    def _ratios(self, profiles: Array, shares: Array) -> Array:
+        """Each one's probability under the mixture, over the true one."""
+        used, first_cut = np.flatnonzero(shares[: len(self._products)]), len(self._products)
+        ratios = self._matcher(profiles) @ (shares[first_cut:] * np.exp(np.minimum(-self._log_masses, MOST_LOG_RATIO)))
+        for first in range(0, len(profiles), size := _CELLS_AT_ONCE // len(used) + 1):
+            logs = product_log_ratios(self._oracle.chances, self._products[used], profiles[first : first + size])
+            ratios[first : first + size] += np.exp(np.minimum(logs, MOST_LOG_RATIO)) @ shares[used]
+        return ratios

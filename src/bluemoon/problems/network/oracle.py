@@ -1,0 +1,76 @@
+"""The flows of a network as the events of an oracle. Routing is cheap and flows are many, so answers are sparse."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bluemoon.model.network import Network
+from bluemoon.problems.events.oracle import Oracle, System
+from bluemoon.problems.network.router import Router
+from bluemoon.protocols import Array, Job, Workers
+
+# Checkpoints know answers by piece, so a change to the first of these makes a resumed run route them again.
+_WORK_A_PIECE, _PIECES_AT_ONCE = 0.01, 16
+_MOST_BYTES_KEPT = 1 << 27
+_NO_PROBES = np.zeros(0, int)
+
+
+class FlowOracle(Oracle):
+    """Its events are some of the flows. `moves` has a row for each cause, and then one for each bundle of links."""
+
+    def __init__(self, network: Network, flows: Array, workers: Workers) -> None:
+        self.network, self.flows, self.router = network, flows, Router(network)
+        chances, names = zip(*((cause.probability, cause.name) for cause in network.causes), strict=True)
+        memory = _MOST_BYTES_KEPT / (len(flows) / 8 + 200)
+        cost = self.router.work_a_failure()
+        super().__init__(System(np.array(chances), names, self.router.judge_of(flows), cost, memory=memory), workers)
+        self._events, bundles = len(flows), defaultdict(list)
+        for number, cause in enumerate(network.causes[each] for each in self.uncertain):
+            bundles[frozenset((network.arcs[arc].source, network.arcs[arc].target) for arc in cause.arcs)].append(
+                number
+            )
+        causes = np.arange(len(self.chances))
+        whole = [np.isin(causes, bundle) for bundle in bundles.values() if len(bundle) > 1]
+        self.moves = np.vstack([np.eye(len(causes), dtype=bool), *whole])
+
+    def fails_with_nothing_broken(self) -> Array:
+        return np.unpackbits(super().fails_with_nothing_broken(), count=self._events).view(bool)
+
+    def sparse(self, deviations: Array, job: Job) -> csr_array:
+        return self.strained(deviations, _NO_PROBES, job)[0]
+
+    def strained(self, deviations: Array, probes: Array, job: Job) -> tuple[csr_array, Array]:
+        """The events of each profile, and its strain on each of the events that are `probes`."""
+        strains, counts, events = [np.zeros((0, len(probes)), np.uint8)], [np.zeros(1, int)], [np.zeros(0, np.int32)]
+        for answers in self._routed(deviations, probes, job):
+            packed = np.ascontiguousarray(answers[:, len(probes) :])
+            places = np.flatnonzero(packed != 0)
+            bits = np.flatnonzero(np.unpackbits(packed.ravel()[places]).view(bool))
+            rows, columns = np.divmod(8 * places[bits >> 3] + (bits & 7), 8 * packed.shape[1])
+            strains.append(answers[:, : len(probes)].copy())
+            counts.append(np.bincount(rows, minlength=len(answers)))
+            events.append(columns.astype(np.int32))
+        ends, shape = np.concatenate(counts).cumsum(), (len(deviations), self._events)
+        return csr_array((np.ones(ends[-1], bool), np.concatenate(events), ends), shape), np.concatenate(strains)
+
+    def _asked(self, deviations: Array, job: Job) -> Iterable[bytes]:
+        return (row.tobytes() for answers in self._routed(deviations, _NO_PROBES, job) for row in answers)
+
+    def _routed(self, deviations: Array, probes: Array, job: Job) -> Iterator[Array]:
+        """A profile costs as much as the failures in which it differs from the one before."""
+        profiles, cost = self.profiles(deviations), self.system.seconds_a_profile
+        judge = self.router.judge_of(self.flows, self.flows[probes]) if len(probes) else self.system.evaluate
+        new = np.concatenate([np.ones(len(profiles[:1])), np.count_nonzero(profiles[1:] > profiles[:-1], axis=1)])
+        work = (cost * np.clip(new, 1, 15) + 4e-8 * len(probes)).cumsum()
+        pieces = np.split(profiles, np.flatnonzero(np.diff(work // max(_WORK_A_PIECE, 100 * cost))) + 1)
+        at_once = _PIECES_AT_ONCE * self._workers.count
+        for first in range(0, len(pieces) if len(profiles) else 0, at_once):
+            job.token.check()
+            answers = np.concatenate(self._workers.map(judge, pieces[first : first + at_once]))
+            self.calls += len(answers)
+            yield answers
+        job.work += work[-1] if len(work) else 0.0

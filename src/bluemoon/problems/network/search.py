@@ -1,0 +1,148 @@
+"""The search for the cuts of all flows of a network together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from bluemoon.problems.events.cut_search import CutSearch
+from bluemoon.problems.events.enumeration import Shell
+from bluemoon.problems.events.oracle import distinct
+from bluemoon.problems.events.proposals import inflated
+from bluemoon.problems.events.sparse_proposals import SparseProposals
+from bluemoon.problems.network.aims import Aims
+from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.separating import Separator
+from bluemoon.problems.network.straining import StrainSearch
+from bluemoon.protocols import Array, Job, phase
+from bluemoon.run.workers import Threads
+from bluemoon.stats.estimate import Precision
+
+_MOST_PROBES = 384  # in one search. Their strains then take about as long as the routing of a small network.
+_LEAST_SEARCHING = 20.0  # work units, before the flows that are ready are sampled and the others wait
+_MOST_SHRUNK = 2000  # flows in the search among random profiles, which keeps a table of both
+
+
+class FlowSearch(CutSearch):
+    """Sets that cut flows off are found by their paths, and sets that starve them by their strain."""
+
+    def __init__(self, oracle: FlowOracle, job: Job) -> None:
+        super().__init__(oracle, job)
+        self._flows, self._separator = oracle, Separator(oracle.network)
+        self._ends = np.array([(flow.source, flow.target) for flow in oracle.network.flows])[oracle.flows]
+        self._aims, self._draws = (
+            Aims(self.cuts, [Precision(0.1, 0.95)] * len(oracle.flows)),
+            max(self._draws // 4, 384),
+        )
+        self._are_separated = self._is_sure = False
+        self._searches = np.zeros(len(oracle.flows), int)  # how often each flow has been handed on as ready
+        self._waiting = np.zeros(len(oracle.flows), bool)  # those that a search has been through since
+        self._probed = np.zeros(len(oracle.flows), bool)
+        self._latest: SparseProposals | None = None
+        self._can_starve = oracle.router.contested[oracle.flows] > min(arc.capacity for arc in oracle.network.arcs)
+
+    def aim_at(self, precisions: Sequence[Precision]) -> None:
+        self._aims = Aims(self.cuts, precisions)
+
+    def least_highs(self) -> Array:
+        flows = np.arange(len(self.listed))
+        return np.minimum(self._aims.unsought(flows) * self._can_starve, self.listed + self.rest)
+
+    def _profiles_of(self, shell: Shell) -> Array:
+        """In the order that needs the least rerouting. A long shell waits for the cuts, in case time runs out."""
+        if len(shell.profiles) * self.oracle.system.seconds_a_profile > 1:
+            self._separate()
+        return shell.profiles
+
+    def bounds(self, event: int) -> tuple[float, float]:
+        return max(self.listed[event], self.cuts.alone[event]), -math.expm1(-math.exp(self.cuts.log_totals[event]))
+
+    def _doubtful(self, flows: Array, least_log_masses: Array) -> Array:
+        """Those to which a set beyond the list could matter."""
+        return flows[(self.rest > 0.01 * self.listed[flows]) & (self.log_unlisted >= least_log_masses)]
+
+    def ready(self, wanted: Array, budget: float) -> Array:
+        self._separate()
+        deadline = self._job.work + max(budget, _LEAST_SEARCHING)
+        again = wanted[(self._searches[wanted] > 0) & ~self._waiting[wanted]]
+        if len(again) and self._latest is not None:
+            self._shrink(np.concatenate(self._latest.surprises)[-4096:], again[:_MOST_SHRUNK])
+        lost = np.flatnonzero(~np.isfinite(self.cuts.log_totals) | (not self._is_sure) | (self._searches > 0))
+        lost = np.intersect1d(lost, wanted[~self._waiting[wanted] & (self.rest > 0.01 * self.listed[wanted])])
+        self._draw_and_shrink(lost[self.cuts.log_totals[lost].argsort(kind="stable")[:_MOST_SHRUNK]])
+        while len(left := self._unsearched(wanted)) and (self._job.work < deadline or len(left) == len(wanted)):
+            self._strain(left)
+        found = np.setdiff1d(wanted, left)
+        self._waiting[left], self._waiting[found] = True, False
+        self._searches[found] += 1
+        self._probed[found] = False
+        return found
+
+    def _unsearched(self, wanted: Array) -> Array:
+        """With the likeliest first, since they need the shortest search and matter most."""
+        left = wanted[(self._can_starve & ~self._probed)[wanted]]
+        left = self._doubtful(left, self._aims.least_log_masses(left))
+        return left[(-self.cuts.log_totals[left]).argsort(kind="stable")]
+
+    @phase("looking for overloads")
+    def _strain(self, left: Array) -> None:
+        """One search. If it finds nothing for any flow of about the risk of its probes, it stands for all of them."""
+        log_totals, most = self.cuts.log_totals[left], _MOST_PROBES
+        alike = left[: max(most, np.count_nonzero(log_totals >= log_totals[0] + self._aims.log_worth))]
+        probes = np.sort(self._job.rng.permutation(alike)[:most])
+        search = StrainSearch(self._flows, self.cuts, probes, alike, self._aims, self._job)
+        self._probed[probes if search.run(2.0 ** min(self._searches[probes].min(), 6)) else alike] = True
+
+    @phase("looking for cuts")
+    def _separate(self) -> None:
+        """If a is cut off from c, then it is from b, or b is from c. So a tree of pairs stands for all flows.
+
+        A pair stands only for flows that are no safer than it is. Each pair that is searched tells more about that.
+        """
+        if self._are_separated:
+            return
+        self._are_separated = self._is_sure = True
+        searched, threads = dict[tuple[int, int], float](), Threads(self._job.threads, self._job.token)
+
+        def both_ways(item: tuple[tuple[int, int], float]) -> list[tuple[Array, float, bool]]:
+            self._job.token.check()
+            (one, other), cost = item
+            ways = [(one, other), (other, one)][: 2 - self._separator.is_symmetric]
+            return [self._separator.sets(*ends, cost, -self._aims.log_worth) for ends in ways]
+
+        while pairs := dict(self._pairs_to_search(searched)):
+            for first in range(0, len(pairs), size := 32):
+                items = list(pairs.items())[first : first + size]
+                found = threads.map(both_ways, items)
+                for (pair, _), ways in zip(items, found, strict=True):
+                    searched[pair] = min(cost for _, cost, _ in ways)
+                    self._is_sure &= all(is_sure for _, _, is_sure in ways)
+                sets = distinct(self.oracle.deviations(np.concatenate([each[0] for ways in found for each in ways])))[0]
+                self.cuts.add(sets, self.oracle.sparse(sets, self._job))
+
+    def _pairs_to_search(self, searched: dict[tuple[int, int], float]) -> Iterator[tuple[tuple[int, int], float]]:
+        """Kruskal's tree over the flows, with the safest first. Of two that are as safe, a searched pair goes first."""
+        flows = self._doubtful(np.arange(len(self.listed)), self.cuts.log_totals + self._aims.log_worth)
+        costs = -np.floor(self.cuts.log_totals[flows])  # rounded, so that flows of like risk tie
+        ends = np.concatenate([np.reshape(list(searched), (-1, 2)).astype(int), np.sort(self._ends[flows], axis=1)])
+        costs = np.concatenate([np.ceil(list(searched.values())), costs])
+        joined = DisjointSet(range(len(self._flows.network.nodes)))
+        for place in (-costs).argsort(kind="stable").tolist():
+            if joined.merge(*(pair := tuple(ends[place].tolist()))) and pair not in searched:
+                yield pair, float(costs[place])
+
+    def _inflated(self, events: Array) -> Array:
+        """So many failures as would be too unlikely to matter to any of these flows are not worth routing."""
+        products, chances = inflated(self.oracle.chances), self.oracle.chances
+        counts = np.arange(1, len(chances) + 1)
+        log_tails = np.cumsum(np.log(chances.sum() / counts)) if len(chances) else counts
+        most = np.count_nonzero(log_tails > self.cuts.log_totals[events].min(initial=0) + math.log(0.01))
+        return products[: max(np.count_nonzero(products.sum(axis=1) <= most), 2)]
+
+    def sparse_proposals(self, wanted: Array) -> SparseProposals:
+        self._tilt(wanted)
+        self._latest = SparseProposals(self.oracle, self.cuts, self._tilts, self._inflated(wanted), wanted)
+        return self._latest
