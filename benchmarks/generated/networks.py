@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -105,3 +106,14 @@ def summed(network: Network, most: int) -> Array:
         heads = (itertools.combinations(range(count), max(size - 3, 0)) for size in range(most + 1))
         sums = [sum(pool.map(part, each, itertools.repeat(min(size, 3)))) for size, each in enumerate(heads)]
     return np.array(sums) * np.prod(1 - chances)
+
+
+def write_provider(folder: Path, size: int = 315) -> list[Path]:
+    """About three links a node, most of them at a few hubs, and a demand between every two nodes."""
+    graph, rng = nx.powerlaw_cluster_graph(size, 3, 0.5, seed=1), np.random.default_rng(1)
+    masses, files = rng.exponential(10, size), [folder / "links.csv", folder / "demands.csv"]
+    links = [f"r{one},r{other},{rng.integers(1, 20)}" for one, other in graph.edges]
+    flows = [f"r{a},r{b},{masses[a] * masses[b] + 0.1:.1f}" for a, b in itertools.permutations(graph, 2)]
+    files[0].write_text("\n".join(["source,target,weight", *links]))
+    files[1].write_text("\n".join(["source,target,demand", *flows]))
+    return files

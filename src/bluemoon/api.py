@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -190,8 +191,9 @@ def network_risk(
         nodes=nodes, groups=groups, capacity=capacity, headroom=headroom, target=target, routing=routing,
         connectivity=connectivity,
     )  # fmt: skip
-    checked, loaded = Options.of(**options), loaded_network(network, demands, settings)
-    return _unless_interrupted(network_results(loaded, EventSettings(joint), checked))
+    started, checked = time.monotonic(), Options.of(**options)
+    loaded = loaded_network(network, demands, settings)
+    return _unless_interrupted(network_results(loaded, EventSettings(joint), checked, None, time.monotonic() - started))
 
 
 def _unless_interrupted(answer: Answer) -> Answer:

@@ -8,6 +8,7 @@ import io
 import os
 import shlex
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
@@ -56,11 +57,12 @@ def _network(arguments: Namespace) -> int:
     files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
     output = Output(arguments, [Path(file) for file in files if file])
     settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
-    network = loaded_network(arguments.links, arguments.demands, settings)
+    started, network = time.monotonic(), loaded_network(arguments.links, arguments.demands, settings)
     print(describe_reading(network.understood, network.warnings), file=sys.stderr, flush=True)
     progress = output.progress if output.wants_progress else None
+    spent = time.monotonic() - started + output.seconds_to_write(len(network.flows))
     try:
-        output.add_all(network_results(network, EventSettings(joint=arguments.joint), options, progress))
+        output.add_all(network_results(network, EventSettings(joint=arguments.joint), options, progress, spent))
     finally:
         output.finish()
     return output.exit_status()

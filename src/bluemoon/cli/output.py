@@ -18,6 +18,7 @@ from bluemoon.result_data import results_in
 from bluemoon.results import Bounds, Result, Results
 
 INVALID, OUT_OF_TIME, INTERRUPTED = 2, 3, 130
+_SECONDS_A_RESULT = 5e-5  # in each form of output
 
 
 def complain(message: object) -> None:
@@ -38,6 +39,10 @@ class Output:
     @property
     def wants_progress(self) -> bool:
         return self._line.is_on
+
+    def seconds_to_write(self, results: int) -> float:
+        forms = 1 + (self._arguments.csv is not None) + (self._arguments.report is not None)
+        return _SECONDS_A_RESULT * results * forms
 
     def progress(self, so_far: Result, phase: str) -> None:
         self._line.show(so_far, phase, f"{so_far.runs:,} runs" if so_far.runs else "")

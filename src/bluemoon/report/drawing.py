@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bluemoon.report.canvas import GREY, INK, RED, Chart, label, shades, short
-from bluemoon.report.flows import lost_traffic
+from bluemoon.report.flows import blamed
 from bluemoon.result_data import FlowData, Topology
 
 if TYPE_CHECKING:
@@ -35,9 +34,7 @@ def network_chart(topology: Topology, flows: Sequence[FlowData]) -> Chart:
 
 def _blame(topology: Topology, flows: Sequence[FlowData]) -> tuple[dict[tuple[str, ...], float], dict[str, float]]:
     """The share of all lost traffic that each link and each node takes part in."""
-    lost = Counter[str]()
-    for flow, share in lost_traffic(flows):
-        lost.update({each["cause"]: share * each["share"] for each in flow.upgrades})
+    lost = blamed(flows)
     nodes = {node: lost.pop(f"node {node}", 0.0) for node in topology.nodes}
     links = {tuple(sorted(arc)): 0.0 for arc in topology.arcs}
     hit: dict[str, set[tuple[str, ...]]] = {}
@@ -83,23 +80,22 @@ def _draw(
     axes.set_axis_off()
     axes.margins(0.07, 0.09)
     ranked, most = sorted(links, key=links.__getitem__), max([*links.values(), *failing.values()])
-    blamed = [pair for pair in ranked if links[pair] > 0.005 * most]
+    red = [pair for pair in ranked if links[pair] > 0.005 * most]
     axes.add_collection(LineCollection([[places[a], places[b]] for a, b in ranked], colors=GREY, lw=0.8, zorder=1))
-    if blamed:
-        shares = np.array([links[pair] for pair in blamed])
-        lines = LineCollection([[places[a], places[b]] for a, b in blamed], lw=1.5 + 5.5 * shares / most, zorder=2)
+    if red:
+        shares = np.array([links[pair] for pair in red])
+        lines = LineCollection([[places[a], places[b]] for a, b in red], lw=1.5 + 5.5 * shares / most, zorder=2)
         lines.set(array=100 * shares, cmap=shades("YlOrRd", 0.3, 0.95), clim=(0, 100 * most))
         _scale(axes, axes.add_collection(lines), "link: share of lost traffic (%)")
-    for a, b in blamed[-_MOST_NAMED_LINKS:]:
+    for a, b in red[-_MOST_NAMED_LINKS:]:
         if links[a, b] >= 0.01:
             spot, solid = _clear_spot((a, b), ranked, places), box | {"alpha": 1, "ec": GREY, "lw": 0.5}
             axes.annotate(f"{links[a, b]:.0%}", spot, ha="center", va="center", bbox=solid, size=8, zorder=6)
 
     worst: dict[str, float] = {}
     for flow in flows:
-        worst |= {
-            end: max(worst.get(end, 0.0), flow.estimate or 0.0) for end in (flow.source, flow.target) if end in places
-        }
+        for end in (end for end in (flow.source, flow.target) if end in places):
+            worst[end] = max(worst.get(end, 0.0), flow.estimate or 0.0)
     risky, size = sorted(filter(worst.__getitem__, worst), key=lambda node: -worst[node]), 170 if is_small else 35
     points = np.array(list(places.values()))
     axes.scatter(points[:, 0], points[:, 1], s=size, c="white", edgecolors=GREY, zorder=3)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from importlib.resources import files
@@ -18,7 +20,7 @@ from bluemoon.report.paths import condensed, values
 from bluemoon.report.terminal import UNFINISHED, figures, heading, is_unfinished, printable, unavailability
 from bluemoon.result_data import BoundsData, FlowData, ResultData, ResultList, results_in
 
-_MOST_STEPS, _MOST_NAMED = 20, 4
+_MOST_STEPS, _MOST_NAMED, _MOST_WARNINGS = 20, 4, 30
 _GUARANTEES = {
     "exact": "The answer was proved or enumerated, not sampled.",
     "finite-sample": "The interval holds with the stated confidence at any number of samples.",
@@ -30,6 +32,7 @@ _GUARANTEES = {
 def page(answers: ResultList, subject: str, command: str) -> str:
     results: list[Any] = results_in(answers)
     is_network = all(isinstance(result, FlowData) for result in results)
+    shown = flows.listed(answers) if is_network else answers
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_shown
     )
@@ -41,7 +44,11 @@ def page(answers: ResultList, subject: str, command: str) -> str:
         version=version("bluemoon"),
         question=_heading(answers[0]) if len(answers) == 1 and not is_network else None,
         cards=_network_cards(answers) if is_network else _cards(answers[0]) if len(answers) == 1 else [],
-        table=_flow_table(answers) if is_network else _table(answers) if len(answers) > 1 else None,
+        summary=_without_empty_columns(flows.summary_of(flows.at_worst(answers)))
+        if len(shown) < len(answers)
+        else None,
+        count=len(answers),
+        table=_flow_table(shown) if is_network else _table(answers) if len(answers) > 1 else None,
         is_network=is_network,
         promises=_promises(results),
         warnings=_warnings(answers),
@@ -96,15 +103,15 @@ def _card(title: str, result: ResultData) -> dict[str, Any]:
 
 
 def _network_cards(answers: ResultList) -> list[dict[str, Any]]:
-    found, _ = flows.table_of(answers)
+    found = flows.at_worst(answers)
     first, verdicts = found[0], [flow.verdict for flow in found if flow.verdict]
     card = _card("Worst flow" if first.at is None else "Worst flow, upper bound", replace(first, verdict=None))
     effort = f"{first.calls:,} failure cases routed, {first.seconds:.2f} s"
     cards = [card | {"lines": [first.property], "notes": [card["lines"][0].partition(":")[0], effort]}]
     plain: dict[str, Any] = {"status": None, "notes": []}
     if verdicts:
-        lines = [f"{verdicts.count('met')} met, {verdicts.count('undecided')} undecided"]
-        value = f"{verdicts.count('missed')} of {len(verdicts)}"
+        lines = [f"{verdicts.count('met'):,} met, {verdicts.count('undecided'):,} undecided"]
+        value = f"{verdicts.count('missed'):,} of {len(verdicts):,}"
         title = "Targets missed" if first.at is None else "Targets missed, at worst"
         cards.append(plain | {"title": title, "value": value, "lines": lines})
     if best := flows.upgrades(found):
@@ -114,8 +121,8 @@ def _network_cards(answers: ResultList) -> list[dict[str, Any]]:
     return cards
 
 
-def _flow_table(answers: ResultList) -> list[tuple[str, ...]]:
-    found, rows = flows.table_of(answers)
+def _flow_table(answers: Sequence[Any]) -> list[tuple[str, ...]]:
+    found, rows = flows.at_worst(answers), flows.table_of(answers)
     weights = [flow.diagnostics.get("mixture_weight") for flow in found]
     for row, cell in zip(rows, ["mixture weight", *("" if w is None else f"{w:.1%}" for w in weights)], strict=True):
         row.insert(-1, cell)
@@ -155,18 +162,20 @@ def _promises(results: list[ResultData]) -> list[tuple[str, str]]:
 
 def _warnings(answers: ResultList) -> list[tuple[str, str]]:
     """Each once, with the answers that it is about unless it is about all."""
-    about: dict[str, dict[int, str]] = defaultdict(dict)
+    about: dict[str, dict[int, ResultData]] = defaultdict(dict)
     for number, answer in enumerate(answers):
         for result in results_in(answer):
             for text in filter(
                 None, [result.error, UNFINISHED[result.status] if is_unfinished(result) else None, *result.warnings]
             ):
-                about[text][number] = heading(result)
+                about[text][number] = result
     notes = []
-    for text, named in about.items():
-        names, more = list(named.values()), len(named) - _MOST_NAMED
-        which = "; ".join(names[:_MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
-        notes.append((text, "" if len(names) == len(answers) else which))
+    for text, named in list(about.items())[:_MOST_WARNINGS]:
+        names, more = list(map(heading, itertools.islice(named.values(), _MOST_NAMED))), len(named) - _MOST_NAMED
+        which = "; ".join(names) + (f"; and {more:,} more" if more > 0 else "")
+        notes.append((text, "" if len(named) == len(answers) else which))
+    if len(about) > _MOST_WARNINGS:
+        notes.append((f"There are {len(about) - _MOST_WARNINGS:,} more warnings. --json and --csv give them all.", ""))
     return notes
 
 

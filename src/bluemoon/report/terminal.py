@@ -115,6 +115,8 @@ def figures(result: ResultData, most_digits: int = 12) -> str:
 
 def printable(text: str) -> str:
     """Names come from files, and must not steer the terminal."""
+    if text.replace("\n", "").isprintable():
+        return text
     return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 

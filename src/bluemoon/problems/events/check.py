@@ -40,6 +40,12 @@ def answer_events(
     names = names or [f"event {number}" for number in range(len(events.precisions))]
     found = fields_of_answers(events, options, [blank] * len(names), names, show, job)
     shared: dict[str, Any] = {"calls": search.oracle.calls, "intervals": "joint" if settings.joint else "single"}
+    return _with_causes(found, events, search, shared)
+
+
+def _with_causes(
+    found: list[dict[str, Any]], events: CauseEvents, search: CutSearch, shared: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
     known = zip(found, events.blames(), events.precisions, search.least_highs().tolist(), strict=True)
     for fields, blame, precision, least_high in known:
         fields["interval"] = fields["interval"][0], max(fields["interval"][1], least_high)

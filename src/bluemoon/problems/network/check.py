@@ -21,6 +21,9 @@ from bluemoon.results import Results
 from bluemoon.run.answer import ProgressLine
 from bluemoon.run.checkpoint import checkpointed
 
+_SECONDS_A_RESULT = 4e-5  # to put it together
+_LEAST_SECONDS = 1.0  # that a run gets however long the reading took
+
 
 def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
     network = read_network(links, demands, settings)
@@ -31,9 +34,16 @@ def loaded_network(links: Any, demands: Any, settings: Settings) -> Network:
 
 
 def network_results(
-    network: Network, settings: EventSettings, options: Options, show: ProgressLine | None = None
+    network: Network,
+    settings: EventSettings,
+    options: Options,
+    show: ProgressLine | None = None,
+    spent: float = 0.0,
 ) -> Results:
-    """The worst flow first."""
+    """The worst flow first. So many seconds of the time limit are `spent` on reading and writing."""
+    finishing = _SECONDS_A_RESULT * len(network.flows) * max(len(network.matrices), 1)
+    least = min(options.time_limit, _LEAST_SECONDS + finishing / 2)
+    options = replace(options, time_limit=max(options.time_limit - spent - finishing, least))
     check_options(options, "a network", [CauseEvents], "objective")
     parts, nodes = (network.arcs, network.causes, network.flows), network.nodes
     more = [[network.routing, network.matrices]] * (network.routing != "shortest" or bool(network.matrices))

@@ -19,6 +19,7 @@ from bluemoon.problems.network.connectivity import Connectivity
 from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Job
+from bluemoon.readers.garbage import without_collection
 from bluemoon.results import FlowResult
 from bluemoon.run.answer import ProgressLine
 from bluemoon.run.fingerprints import digest
@@ -58,10 +59,11 @@ def answer_flows(
     names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]
     events = answer_events(search, [flow.limit for flow in asked], settings, options, job, show, names)
     intact, results = search.oracle.fails_with_nothing_broken().tolist(), []
-    for flow, (source, target), fields, fails in zip(asked, ends, events, intact, strict=True):
-        fields["warnings"] = [*[_FAILS_INTACT] * fails, *fields["warnings"], *network.warnings]
-        fields |= {"source": source, "target": target, "demand": flow.demand, "fails_intact": fails}
-        results.append(FlowResult(**fields, **in_other_words(fields["estimate"] or 0.0)))
+    with without_collection():
+        for flow, (source, target), fields, fails in zip(asked, ends, events, intact, strict=True):
+            fields["warnings"] = [*[_FAILS_INTACT] * fails, *fields["warnings"], *network.warnings]
+            fields.update(in_other_words(fields["estimate"] or 0.0), source=source, target=target)
+            results.append(FlowResult(**fields, demand=flow.demand, fails_intact=fails))
     return [results[place] for place in places.tolist()]
 
 

@@ -16,7 +16,7 @@ from bluemoon.problems.events.sparse_proposals import SparseProposals
 from bluemoon.problems.network.aims import Aims
 from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.problems.network.separating import Separator
-from bluemoon.problems.network.straining import StrainSearch
+from bluemoon.problems.network.straining import StrainSearch, least_profiles
 from bluemoon.protocols import Array, Job, phase
 from bluemoon.run.workers import Threads
 from bluemoon.stats.estimate import Precision
@@ -66,7 +66,8 @@ class FlowSearch(CutSearch):
 
     def ready(self, wanted: Array, budget: float) -> Array:
         self._separate()
-        deadline = self._job.work + max(budget, _LEAST_SEARCHING)
+        search_work = least_profiles(len(self._flows.moves)) * self.oracle.system.seconds_a_profile
+        deadline = self._job.work + max(budget, _LEAST_SEARCHING) - search_work
         again = wanted[(self._searches[wanted] > 0) & ~self._waiting[wanted]]
         if len(again) and self._latest is not None:
             self._shrink(np.concatenate(self._latest.surprises)[-4096:], again[:_MOST_SHRUNK])

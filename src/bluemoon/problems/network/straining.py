@@ -24,6 +24,11 @@ _WORTH_VARYING = 0.01  # a cut's share of some flow's risk
 _AT_ONCE = 1 << 25  # profiles times causes
 
 
+def least_profiles(moves: int) -> int:
+    """That a search routes: two rounds, with sets of two sizes."""
+    return 4 * _FIRST_WIDTH * moves
+
+
 @dataclass
 class _Layer:
     """The sets of so many moves that have been routed. A nomination is a row, a probe and a score."""

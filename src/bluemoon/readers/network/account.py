@@ -21,14 +21,15 @@ class Account:
 
     def add_table(self, subject: str, records: Sequence[Record], used: Collection[str], *more: str) -> None:
         """`used` are the names of the values that count. The line starts with `subject`, and ends with the rest."""
-        facts, unused = dict[str, None](), dict[str, None]()
+        origins, unused = dict[tuple[str, str, Unit | None], None](), dict[str, None]()
         for record in records:
             unused |= dict.fromkeys(record.unused)
             for name, column in record.columns.items():
                 if name not in used:
                     unused[column.title] = None
                 elif name in record.values and (name not in _PLAIN or column.title.lower() != name):
-                    facts[_origin(name, column.title, record.unit(name))] = None
+                    origins[name, column.title, record.unit(name)] = None
+        facts = dict.fromkeys(_origin(*each) for each in origins)
         self.lines.append(f"{subject}: {', '.join([*facts, *filter(None, more)])}.".replace(": .", "."))
         if titles := list(unused):
             table = subject.split()[-1].removesuffix("s") + "s"

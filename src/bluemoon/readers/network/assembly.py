@@ -13,6 +13,7 @@ from typing import Any
 from bluemoon.errors import InvalidInputError, Position, suggestion
 from bluemoon.model.network import ROUTINGS, Arc, Cause, Network
 from bluemoon.options import check_choice
+from bluemoon.readers.garbage import without_collection
 from bluemoon.readers.network.account import Account, counted
 from bluemoon.readers.network.files import read_demands, read_topology
 from bluemoon.readers.network.flows import connection, flows_of
@@ -41,6 +42,7 @@ class Settings:
     connectivity: bool = False
 
 
+@without_collection()
 def read_network(links: Any, demands: Any, settings: Settings) -> Network:
     for name in ("capacity", "headroom", "target"):
         if getattr(settings, name) is not None:
@@ -78,7 +80,7 @@ def _check_connectivity(demands: Any, settings: Settings) -> None:
 def _naming(topology: RawNetwork, demands: list[Record]) -> Mapping[str, str]:
     """The first under which most of the names in the demands are those of nodes."""
     ids = {link.text(end) for link in topology.links for end in ("source", "target")}
-    asked = {_folded(demand.text(end)) for demand in demands for end in ("source", "target")}
+    asked = set(map(_folded, {demand.text(end) for demand in demands for end in ("source", "target")}))
     if not demands and topology.labels:
         return topology.labels
     return max(topology.namings, key=lambda naming: len(asked & {_folded(naming.get(each, each)) for each in ids}))

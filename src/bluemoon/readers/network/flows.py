@@ -26,7 +26,7 @@ def flows_of(
         demand = converted(record, "demand", record.number("demand", MOST_AMOUNT) or 0.0, unit)
         flow = Flow(node(record, "source"), node(record, "target"), demand, _limit(record, target))
         rows += [(record, flow)] * (flow.source != flow.target)
-    flows, matrices = _by_time(rows, times) if rows else ((), ())
+    flows, matrices = _by_time(rows, times) if rows and times else (tuple(flow for _, flow in rows), ())
     bare = sum("demand" not in record.values for record, _ in rows)
     facts = [
         f"{len(matrices):,} equally likely traffic matrices" * bool(matrices),
@@ -53,8 +53,9 @@ def _limit(record: Record, target: float | None) -> float | None:
 def _time_columns(records: Sequence[Record]) -> list[str]:
     """A date alone may only say when a flow was added, so it counts if some pair of nodes has rows for several."""
     names = [name for name in ("date", "time") if any(name in record.values for record in records)]
-    pairs = [(record.text("source"), record.text("target")) for record in records]
-    return names if "time" in names or len(set(pairs)) < len(pairs) else []
+    if names != ["date"]:
+        return names
+    return names * (len({(record.text("source"), record.text("target")) for record in records}) < len(records))
 
 
 def _by_time(rows: Sequence[tuple[Record, Flow]], columns: Sequence[str]) -> tuple[tuple[Flow, ...], Matrices]:

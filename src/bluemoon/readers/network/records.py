@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 import re
@@ -16,6 +17,7 @@ from bluemoon.readers.network.columns import Column, chosen
 from bluemoon.readers.network.units import HOURS, KIND_OF, Unit, split_unit, unit_of
 
 _LEAST_PERCENT = 50  # an availability from here to 100 is a percentage, with or without its sign
+_PLAIN_NUMBER = re.compile(r"[0-9]+(\.([0-9]{1,2}|[0-9]{4,}))?")  # it can be read in only one way
 
 
 def complement(share: float) -> float:
@@ -25,6 +27,8 @@ def complement(share: float) -> float:
 
 def clean(text: str) -> str:
     """Without what cannot be seen: spaces at the ends, zero-width marks and terminal colour codes."""
+    if text.isascii() and "\x1b" not in text:
+        return text.strip()
     return unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]|\x1b\\[[\\d;]*m", "", text)).strip()
 
 
@@ -34,6 +38,11 @@ def named_columns(titles: Iterable[str], table: str, position: Position) -> list
         both = f"'{tie[0].title}' and '{tie[1].title}'"
         raise InvalidInputError(f"two columns both give the {tie[0].name}: {both}. Remove or rename one.", position)
     return columns
+
+
+@functools.lru_cache(64)
+def _columns_of_attributes(titles: tuple[str, ...], table: str) -> list[Column]:
+    return chosen(reversed(titles), table)[0][::-1]  # of two that are equally trusted, the last counts
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,7 @@ class Record:
     def of(cls, attributes: Mapping[Any, Any], position: Position, table: str, **fixed: Any) -> Record:
         """`table` is the kind of thing that it is: a link, a demand, a node or a group."""
         given = {str(title): value for title, value in attributes.items() if value is not None and value != ""}
-        columns = chosen(reversed(given), table)[0][::-1]  # of two attributes that are equally trusted, the last counts
+        columns = _columns_of_attributes(tuple(given), table)
         named = {column.name: column for column in columns if column.name and column.name not in fixed}
         values = {name: given[column.title] for name, column in named.items()}
         return cls(values | fixed, position, ".", named, [column.title for column in columns if not column.name])
@@ -137,6 +146,8 @@ class Record:
         return up.size / down.size
 
     def _parsed(self, name: str, written: str, power: int) -> float:
+        if not power and _PLAIN_NUMBER.fullmatch(written):
+            return float(written)
         text = re.sub(r"[\s'’]", "", unicodedata.normalize("NFKC", written)).replace("−", "-")
         text, power = text.removesuffix("%"), -2 if text.endswith("%") else power
         marks = re.findall("[.,]", text)

@@ -22,6 +22,7 @@ _WORDS = {
     "  ": re.compile(r"\S+(?: \S+)*"),
     " ": re.compile(r'"[^"]*"|\S+(?: (?:\([^()]{0,40}\)|\[[^][]{0,40}\]))?'),
 }
+_DECIMAL = re.compile(r"[-+]?(0?[.,]\d+|\d+[.,](\d{1,2}|\d{4,})|\d{4,}[.,]\d+|\d+[.,]\d+(?=[eE]))([eE][-+]?\d+)?")
 _MOST_TITLE_ROWS, _MOST_COLUMNS = 30, 2000
 
 
@@ -44,7 +45,7 @@ def _rows(source: Source, separator: str) -> Iterator[Row]:
         _split_at_spaces(source, lines, separator) if separator in _WORDS else _split(source, lines, separator)
     ):
         cells = list(map(clean, cells))
-        is_rule = all(re.fullmatch("[-=+:| ]*", cell) for cell in cells)
+        is_rule = not "".join(cells).strip("-=+:| ")
         if not is_rule and not cells[0].startswith("#"):
             yield Row(cells, source.position(number, 0))
 
@@ -73,10 +74,8 @@ def _split_at_spaces(source: Source, lines: Iterator[str], separator: str) -> It
 def _decimal_mark(rows: Sequence[Row], separator: str) -> str | None:
     """From the numbers that can be read in only one way. None if there are none, or they disagree."""
     marks = set()
-    for cell in (cell.rstrip(f"% /{string.ascii_letters}") for row in rows for cell in row.cells):
-        if re.fullmatch(
-            r"[-+]?(0?[.,]\d+|\d+[.,](\d{1,2}|\d{4,})|\d{4,}[.,]\d+|\d+[.,]\d+(?=[eE]))([eE][-+]?\d+)?", cell
-        ):
+    for cell in {cell for row in rows for cell in row.cells if "." in cell or "," in cell}:
+        if _DECIMAL.fullmatch(cell := cell.rstrip(f"% /{string.ascii_letters}")):
             marks.add("," if "," in cell else ".")
     return marks.pop() if len(marks) == 1 else "." if separator == "," and not marks else None
 

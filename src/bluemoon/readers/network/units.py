@@ -63,6 +63,8 @@ def unit_of(text: str, kind: str | None) -> Unit | None:
 
 def split_unit(text: str, kind: str | None) -> tuple[str, Unit | None]:
     """A cell as its number and its unit. A SONET or SDH line rate, such as OC-192, is both."""
+    if text[:1].isdigit() and text[-1].isdigit():
+        return text, None
     if kind == "rate" and (line := re.fullmatch(r"(?i)(oc|stm)[ -]?(\d{1,4})c?", text)):
         return f"{int(line[2]) * (5184 if line[1].lower() == 'oc' else 15552)}e-2", Unit("Mbit/s", 1e6)
     found = re.search(r"(?<=[\d.,])\s?([^\W\d][^\d]{0,24}|%)$", text[-40:])
