@@ -48,6 +48,7 @@ def _check(arguments: Namespace) -> int:
 
 
 def _network(arguments: Namespace) -> int:
+    started = time.monotonic()
     from bluemoon.problems.events.problem import EventSettings
     from bluemoon.problems.network.check import loaded_network, network_results
     from bluemoon.readers.network.assembly import Settings
@@ -57,7 +58,7 @@ def _network(arguments: Namespace) -> int:
     files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
     output = Output(arguments, [Path(file) for file in files if file])
     settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
-    started, network = time.monotonic(), loaded_network(arguments.links, arguments.demands, settings)
+    network = loaded_network(arguments.links, arguments.demands, settings)
     print(describe_reading(network.understood, network.warnings), file=sys.stderr, flush=True)
     progress = output.progress if output.wants_progress else None
     spent = time.monotonic() - started + output.seconds_to_write(len(network.flows))

@@ -18,7 +18,7 @@ from bluemoon.result_data import results_in
 from bluemoon.results import Bounds, Result, Results
 
 INVALID, OUT_OF_TIME, INTERRUPTED = 2, 3, 130
-_SECONDS_A_RESULT = 5e-5  # in each form of output
+_SECONDS_A_RESULT = 4e-5  # in each form of output
 
 
 def complain(message: object) -> None:
@@ -69,7 +69,8 @@ class Output:
         """Called however the run ends, so that answers already found are not lost."""
         self._line.clear()
         if self._as_json and self.results:
-            print(data.as_json(self.results), flush=True)
+            sys.stdout.writelines(data.json_lines(self.results))
+            sys.stdout.flush()
         if self._arguments.csv is not None and self.results:
             _write(self._arguments.csv, data.as_csv(self.results))
         if self._arguments.report is not None and self.results:
@@ -78,11 +79,12 @@ class Output:
             _write(self._arguments.report, page(self.results, self._subject, self._command()))
 
     def exit_status(self) -> int:
-        if any(results.INTERRUPTED in result.warnings for result in results_in(self.results)):
+        found = results_in(self.results)
+        if any(results.INTERRUPTED in result.warnings for result in found):
             return INTERRUPTED
-        if any(result.error is not None for result in results_in(self.results)):
+        if any(result.error is not None for result in found):
             return INVALID
-        return 0 if all(result.status == "converged" for result in results_in(self.results)) else OUT_OF_TIME
+        return 0 if all(result.status == "converged" for result in found) else OUT_OF_TIME
 
     def _command(self) -> str:
         words = self._arguments.words

@@ -7,13 +7,13 @@ import csv
 import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bluemoon.result_data import BoundsData, ResultData
+from bluemoon.result_data import BoundsData, FlowData, ResultData, results_in
 
 FORMAT = 1
-_MOST_INDENTED = 1000  # results. More get a line each, since Python indents JSON ten times as slowly.
+_MOST_INDENTED = 1000
 _ONLY_WHEN_SET = ("name", "at", "verdict", "trace", "error")
 _NOT_PLAIN = ("interval", "at", "trace")
 
@@ -24,24 +24,41 @@ def answer_data(answer: ResultData | BoundsData) -> dict[str, Any]:
 
 def _shared_data(answer: ResultData | BoundsData) -> dict[str, Any]:
     if isinstance(answer, ResultData):
-        data = _fields(answer) | {"interval": answer.interval and list(answer.interval)}
-        return {key: value for key, value in data.items() if value is not None or key not in _ONLY_WHEN_SET}
+        data = _fields(answer)
+        data["interval"] = answer.interval and list(answer.interval)
+        for key in _ONLY_WHEN_SET:
+            if data[key] is None:
+                del data[key]
+        return data
     lower, upper = _shared_data(answer.lower), _shared_data(answer.upper)
     shared = {key: upper[key] for key in ("property", "name", "constants", "source", "target") if key in upper}
     return shared | {"lower": lower, "upper": upper} | ({} if answer.calls is None else {"calls": answer.calls})
 
 
 def _fields(answer: ResultData) -> dict[str, Any]:
-    return {name: getattr(answer, name) for name in answer.__dataclass_fields__}
+    """A pickled result may lack some that were added later, and then has their defaults."""
+    names, given = answer.__dataclass_fields__, vars(answer)
+    return given.copy() if len(given) == len(names) else {name: getattr(answer, name) for name in names}
 
 
-def as_json(results: Sequence[ResultData | BoundsData]) -> str:
-    if len(results) <= _MOST_INDENTED:
-        return _indented({"format": FORMAT, "results": list(map(_shared_data, results))})
-    lines = (
-        _indented(data) if "Infinity" in (line := json.dumps(data)) else line for data in map(_shared_data, results)
-    )
-    return f'{{"format": {FORMAT}, "results": [\n' + ",\n".join(lines) + "\n]}"
+def json_lines(results: Sequence[ResultData | BoundsData]) -> Iterator[str]:
+    """Thousands of flows get a line each, since to indent them would take longer than to estimate them."""
+    if len(results) <= _MOST_INDENTED or not isinstance(results_in(results[0])[0], FlowData):
+        yield _indented({"format": FORMAT, "results": list(map(_shared_data, results))}) + "\n"
+        return
+    for number, result in enumerate(results):
+        yield (",\n" if number else f'{{"format": {FORMAT}, "results": [\n') + _compact(_shared_data(result))
+    yield "\n]}\n"
+
+
+def _compact(data: dict[str, Any]) -> str:
+    """orjson is ten times as fast, but cannot escape letters beyond ASCII, nor write a seed of over 64 bits."""
+    import orjson
+
+    try:
+        return orjson.dumps(data).decode("ascii")
+    except (TypeError, UnicodeDecodeError):
+        return json.dumps(data)
 
 
 def _indented(data: dict[str, Any]) -> str:

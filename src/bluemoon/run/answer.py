@@ -25,16 +25,18 @@ def blank_result(property: str, options: Options) -> Result:
     return Result(property=property, status="invalid", confidence=options.confidence, seed=options.seed)
 
 
-def _fields(blank: Result, found: Estimate) -> dict[str, Any]:
-    return vars(blank) | {
-        "estimate": found.value,
-        "interval": (found.low, found.high),
-        "guarantee": found.guarantee,
-        "status": "converged" if found.converged else "out-of-time" if found.observed else "not-observed",
-        "method": found.method,
-        "warnings": [*found.warnings, *blank.warnings],
-        "diagnostics": found.diagnostics,
-    }
+def _fields(blank: Result, found: Estimate, **more: Any) -> dict[str, Any]:
+    return dict(
+        vars(blank),
+        estimate=found.value,
+        interval=(found.low, found.high),
+        guarantee=found.guarantee,
+        status="converged" if found.converged else "out-of-time" if found.observed else "not-observed",
+        method=found.method,
+        warnings=[*found.warnings, *blank.warnings],
+        diagnostics=found.diagnostics,
+        **more,
+    )
 
 
 def filled(blank: Result, found: Estimate) -> Result:
@@ -87,7 +89,7 @@ def fields_of_answers(
     def so_far(seconds: float, step: int = 1) -> list[dict[str, Any]]:
         effort, found = strategy.effort() | {"seconds": seconds}, strategy.estimates(step)
         triples = zip(blanks[::step], names[::step], found, strict=True)
-        return [_fields(blank, each) | effort | {"property": name} for blank, name, each in triples]
+        return [_fields(blank, each, property=name, **effort) for blank, name, each in triples]
 
     def tick(elapsed: float) -> None:
         if show is not None:

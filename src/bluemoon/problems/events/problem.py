@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,12 +17,13 @@ from bluemoon.methods.problem import EventsProblem
 from bluemoon.methods.table import selected_method
 from bluemoon.options import Options, check_between, check_whole
 from bluemoon.problems.events.cut_search import CutSearch
-from bluemoon.problems.events.cuts import rows_of
+from bluemoon.problems.events.cuts import only, rows_of
 from bluemoon.problems.events.proposals import Proposals
 from bluemoon.protocols import Array, Job, SparseArms
 from bluemoon.stats.estimate import Estimate, Precision
 
 MOST_NAMED = 5  # cuts and causes in a result: as many as one line of a table holds
+_LEAST_NAMED = 1e-9  # a cut's share. A smaller one is kept only because it was found before the likelier ones.
 _PROOF = {"proof": "a sum over the likeliest cases, with all others in the interval"}
 
 
@@ -91,19 +92,20 @@ class CauseEvents(EventsProblem):
         cuts, oracle = self._search.cuts, self._search.oracle
         labels = [oracle.system.cause_names[number] for number in oracle.uncertain.tolist()]
         shares = cuts.share_table(np.arange(len(self.precisions))).T
+        shares = only(shares, shares.data >= _LEAST_NAMED)
         involved = shares @ sparse.csr_array(cuts.members, dtype=float)
         involved.sort_indices()
         members = functools.cache(lambda cut: [labels[number] for number in np.flatnonzero(cuts.members[cut])])
-        for likeliest, worst in zip(_largest(shares), _largest(involved), strict=True):
-            yield {
-                "cuts": [{"causes": list(members(cut)), "share": share} for cut, share in likeliest],
-                "upgrades": [{"cause": labels[cause], "share": min(share, 1.0)} for cause, share in worst],
-            }
+        # Thousands of flows have the same few entries, and share them.
+        as_cut = functools.cache(lambda cut, share: {"causes": members(cut), "share": share})
+        as_upgrade = functools.cache(lambda cause, share: {"cause": labels[cause], "share": min(share, 1.0)})
+        for likeliest, worst in zip(_largest(shares, as_cut), _largest(involved, as_upgrade), strict=True):
+            yield {"cuts": likeliest, "upgrades": worst}
 
 
-def _largest(table: sparse.csr_array) -> Iterator[list[tuple[int, float]]]:
-    """For each row, the first few of its columns and values. Those that differ only by rounding stay in order."""
-    rows = rows_of(table)
-    order = np.lexsort([-table.data.round(12), rows])[np.arange(table.nnz) - table.indptr[rows] < MOST_NAMED]
-    pairs = zip(table.indices[order].tolist(), table.data[order].tolist(), strict=True)
-    return (list(itertools.islice(pairs, count)) for count in np.diff(table.indptr).clip(max=MOST_NAMED).tolist())
+def _largest(table: sparse.csr_array, entry: Callable[[int, float], Any]) -> Iterator[list[Any]]:
+    """For each row, an entry for each of its largest values. Those that differ only by rounding stay in order."""
+    rows, ranks = rows_of(table), np.unique(-table.data.round(12), return_inverse=True)[1]
+    order = (rows * table.nnz + ranks).argsort(kind="stable")[np.arange(table.nnz) - table.indptr[rows] < MOST_NAMED]
+    entries = map(entry, table.indices[order].tolist(), table.data[order].tolist())
+    return (list(itertools.islice(entries, count)) for count in np.diff(table.indptr).clip(max=MOST_NAMED).tolist())

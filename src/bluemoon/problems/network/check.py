@@ -16,12 +16,12 @@ from bluemoon.problems.network.matrices import answer_matrices
 from bluemoon.problems.network.router import Router
 from bluemoon.readers.network.assembly import Settings, read_network
 from bluemoon.report.flows import describe_reading
-from bluemoon.result_data import Topology, results_in
+from bluemoon.result_data import Topology
 from bluemoon.results import Results
 from bluemoon.run.answer import ProgressLine
 from bluemoon.run.checkpoint import checkpointed
 
-_SECONDS_A_RESULT = 4e-5  # to put it together
+_SECONDS_A_RESULT = 5e-5  # to put it together
 _LEAST_SECONDS = 1.0  # that a run gets however long the reading took
 
 
@@ -63,7 +63,7 @@ def network_results(
             results = Results(answer_matrices(network, settings, options, show))
         else:
             results = Results(answer_flows(network, range(len(network.flows)), settings, options, show))
-    results.sort(key=lambda answer: -(results_in(answer)[-1].estimate or 0.0))
+    results.sort(key=lambda answer: -((answer.upper if has_ranges else answer).estimate or 0.0))
     arcs = [(nodes[arc.source], nodes[arc.target]) for arc in network.arcs]
     results._topology = Topology(nodes, arcs, [(cause.name, cause.arcs) for cause in network.causes])
     results._reading = describe_reading(network.understood, network.warnings)

@@ -64,6 +64,7 @@ def answer_flows(
             fields["warnings"] = [*[_FAILS_INTACT] * fails, *fields["warnings"], *network.warnings]
             fields.update(in_other_words(fields["estimate"] or 0.0), source=source, target=target)
             results.append(FlowResult(**fields, demand=flow.demand, fails_intact=fails))
+            fields.clear()  # so that its memory serves for the next result
     return [results[place] for place in places.tolist()]
 
 
