@@ -40,22 +40,31 @@ def problem_for(model: Path, property: str, constants: dict[str, Any]) -> ModelP
 
 
 class Finished(NamedTuple):
-    result: dict[str, Any]
+    results: list[dict[str, Any]]
     seconds: float
     megabytes: float
+
+    @property
+    def result(self) -> dict[str, Any]:
+        (only,) = self.results
+        return only
 
 
 def command(model: Path, property: str, *flags: str, interrupt_after: float | None = None) -> Finished:
     """One whole process of `bluemoon check`."""
-    words = [sys.executable, "-m", "bluemoon", "check", str(model), "-p", property, "--json", *flags]
+    return process("check", str(model), "-p", property, *flags, interrupt_after=interrupt_after)
+
+
+def process(*arguments: str, interrupt_after: float | None = None) -> Finished:
+    words = [sys.executable, "-m", "bluemoon", *arguments, "--json"]
     started, heeding = time.perf_counter(), functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(words, stdout=subprocess.PIPE, preexec_fn=heeding) as process:
+    with subprocess.Popen(words, stdout=subprocess.PIPE, preexec_fn=heeding) as child:
         if interrupt_after is not None:
             time.sleep(interrupt_after)
-            os.kill(process.pid, signal.SIGINT)
-        (result,) = json.load(process.stdout)["results"]
-        usage = os.wait4(process.pid, 0)[2]
-    return Finished(result, time.perf_counter() - started, usage.ru_maxrss / 1024)
+            os.kill(child.pid, signal.SIGINT)
+        output, usage = child.stdout.read(), os.wait4(child.pid, 0)[2]
+    seconds = time.perf_counter() - started
+    return Finished(json.loads(output)["results"], seconds, usage.ru_maxrss / 1024)
 
 
 def steps_a_second(paths: Plain) -> float:

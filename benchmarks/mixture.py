@@ -56,7 +56,7 @@ class Abilene:
     def __init__(self) -> None:
         network = loaded_network(NETWORKS / "abilene-links.csv", DEMANDS, Settings())
         self.everyone, job = np.arange(len(network.flows)), Job(np.random.default_rng(1))
-        oracle = FlowOracle(network, self.everyone, Threads(1, CancellationToken()))
+        oracle = FlowOracle(network, self.everyone, lambda name: Threads(1, CancellationToken()))
         self.search = search = FlowSearch(oracle, job)
         # The list ends where that of a run does, so that the proposals are no better than a user's.
         search.list_likeliest(lambda: bool((search.rest <= 0.1 * search.listed).all()))

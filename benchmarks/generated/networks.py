@@ -79,8 +79,14 @@ def by_day() -> Question:
     return graph, rows, {"headroom": 1.8}
 
 
-QUESTIONS: dict[str, Callable[[], Question]] = {
-    each.__name__.replace("_", "-"): each for each in (fabric, bundles, torus, one_way, connection, by_day)
+# Each with the most failures that its sum needs.
+QUESTIONS: dict[str, tuple[Callable[[], Question], int]] = {
+    "fabric": (fabric, 5),
+    "bundles": (bundles, 6),
+    "torus": (torus, 4),
+    "one-way": (one_way, 5),
+    "connection": (connection, 5),
+    "by-day": (by_day, 5),
 }
 
 

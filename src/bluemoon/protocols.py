@@ -384,6 +384,7 @@ class SparseArms(Protocol):
 
     log_guesses: Array  # of each event's probability
     share_of_truth: float  # of the defensive samples, those from the true distribution
+    costly_share: float  # of the others, those that need a call
 
     def variances(self, weights: Array) -> Array:
         """Relative, for each event, as far as they can be foretold."""

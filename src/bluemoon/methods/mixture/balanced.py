@@ -22,7 +22,8 @@ from bluemoon.stats.tally import Tally
 _STEPS = 30  # of balancing, after which the slowest event is within a few per cent of the best that it can be
 _MARGIN = 1.15  # on the samples foretold, so that most events need one round
 _LEAST_GROWTH, _MOST_GROWTH = 0.25, 3.0  # of a round, over all samples before it
-_FIRST_DEFENSIVE = 3000  # samples that do not go by the known cuts. Each later round may have twice as many.
+# Samples that do not go by the known cuts, if the others cost next to nothing. Each later round may have twice as many.
+_FIRST_DEFENSIVE = 3000
 _MOST_DEFENSIVE_SHARE = 0.1
 
 
@@ -58,7 +59,8 @@ class BalancedSampler(Tally[Hits]):
             weights /= weights.sum()
         size = _MARGIN * (urgency * self._arms.variances(weights)).max()
         size = np.clip(size, _LEAST_GROWTH * self.count, _MOST_GROWTH * self.count) if self.count else size
-        defensive = min(_MOST_DEFENSIVE_SHARE, _FIRST_DEFENSIVE * 2.0 ** min(self._rounds, 30) / size)
+        affordable = max(_FIRST_DEFENSIVE * 2.0 ** min(self._rounds, 30) / size, self._arms.costly_share / 2)
+        defensive = min(_MOST_DEFENSIVE_SHARE, affordable)
         self._weights, self._defensive, self._left = weights, defensive, math.ceil(size / (1 - defensive))
         self._least_defensive = min(self._least_defensive, defensive)
 

@@ -29,18 +29,20 @@ class Mixture(Method[EventsProblem]):
     _first: MixtureSampler | None = None
     _tunings = 0
 
-    def tune(self, budget: float) -> Estimator[Any]:
+    def tune(self, budget: float) -> Estimator[Any] | None:
         problem, context = self.problem, self.context
         is_free = context.is_auto or (context.options.objective is None and len(context.wanted) > _MOST_LEARNED)
         ready, self._tunings = (
             problem.ready(np.array(context.wanted), budget if is_free else math.inf),
             self._tunings + 1,
         )
+        if not len(ready):  # the search has settled them all
+            return None
         events = {event: (problem.precisions[event], problem.known(event)) for event in ready.tolist()}
         if is_free and (sparse_arms := problem.sparse_arms(ready)):
             from bluemoon.methods.mixture.balanced import BalancedSampler  # it needs SciPy, which is slow to import
 
-            are_waiting = len(ready) < len(context.wanted)
+            are_waiting = any(not problem.known(event).converged for event in context.wanted if event not in events)
             balanced = BalancedSampler(sparse_arms, events, context.is_auto, 2 + self._tunings, are_waiting)
             return Estimator(self.name, balanced, lambda: balanced)
         arms = problem.arms(ready, budget)

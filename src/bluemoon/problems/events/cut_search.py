@@ -48,7 +48,9 @@ class CutSearch:
     def list_likeliest(self, is_enough: Callable[[], bool]) -> None:
         oracle, enumeration = self.oracle, Enumeration(self.oracle.chances)
         for shell in enumeration.shells(int(min(_LISTING / oracle.system.seconds_a_profile, _MOST_LISTED)) + 1):
-            found, ordered = np.zeros(len(self.listed)), self._profiles_of(shell)
+            if (ordered := self._profiles_of(shell)) is None:
+                return
+            found = np.zeros(len(self.listed))
             for first in range(0, len(ordered), _AT_ONCE):
                 profiles = ordered[first : first + _AT_ONCE]
                 events = oracle.sparse(profiles, self._job)
@@ -64,12 +66,13 @@ class CutSearch:
             if self._job.work > _LEAST_LISTING and is_enough():
                 return
 
-    def _profiles_of(self, shell: Shell) -> Array:
+    def _profiles_of(self, shell: Shell) -> Array | None:
+        """None ends the list."""
         return shell.profiles[shell.costs.argsort(kind="stable")]
 
-    def bounds(self, event: int) -> tuple[float, float]:
-        """A probability that it is sure to have, and a guess if the search is thorough enough for one."""
-        return self.listed[event], 0.0
+    def bounds(self, event: int) -> tuple[float, float, float]:
+        """The least and the most that its probability can be, and a guess if the search is thorough enough for one."""
+        return self.listed[event], self.listed[event] + self.rest, 0.0
 
     def ready(self, wanted: Array, budget: float) -> Array:
         """Looks beyond the list for more cuts of the wanted events. It gives those that it has searched enough."""

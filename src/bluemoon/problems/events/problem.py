@@ -71,15 +71,12 @@ class CauseEvents(EventsProblem):
         return self._search.proposals(wanted)
 
     def _summed(self, event: int) -> Estimate:
-        listed, (low, guess), precision = (
-            float(self._search.listed[event]),
-            self._search.bounds(event),
-            self.precisions[event],
-        )
-        high = min(listed + self._search.rest, 1.0)
+        listed, precision = float(self._search.listed[event]), self.precisions[event]
+        low, high, guess = map(float, self._search.bounds(event))
+        high = min(high, 1.0)
         # As if the other cases were like the listed ones.
-        value = min(max(listed / (1 - (high - listed)) if listed else 0.0, float(low)), high)
-        low, high = float(low) * (1 - 1e-12), min(high * (1 + 1e-12), 1.0)  # rounding in a long sum is far below this
+        value = min(max(listed / (1 - (high - listed)) if listed else 0.0, low), high)
+        low, high = low * (1 - 1e-12), min(high * (1 + 1e-12), 1.0)  # rounding in a long sum is far below this
         settled = high - low <= (1e-9 if precision.threshold is not None else precision.rel_error) * value
         converged = settled or (precision.threshold is not None and precision.is_met(value, low, high))
         value = value if settled or not guess else min(max(guess, low), high)

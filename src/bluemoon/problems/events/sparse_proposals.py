@@ -20,15 +20,17 @@ _SURPRISING = 0.005  # of an event's cuts, in one sample that has none of them
 class SparseProposals:
     """A *part* is a cut that is forced, or a product distribution. Each event's arm is a mixture of parts.
 
+    `seen` has the probability of each event that is to be sampled plainly, and zero for the others.
     `surprises` gathers the profiles that show an event to have cuts that were not found.
     """
 
-    def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, defensive: Array, events: Array) -> None:
+    def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, defensive: Array, events: Array, seen: Array) -> None:
         self._oracle, self._cuts, self._events = oracle, cuts, events
         self.surprises: list[Array] = []
         self.share_of_truth, self._defensive = 1 / len(defensive), len(defensive)
+        self.costly_share = float(1 - np.prod(1 - oracle.chances))
         has_cuts, shares = np.isfinite(cuts.log_totals[events]), cuts.share_table(events).tocsr()
-        self.log_guesses = np.where(has_cuts, cuts.log_totals[events], 0.0)
+        self.log_guesses = np.log(seen, out=np.where(has_cuts, cuts.log_totals[events], 0.0), where=seen > 0)
         kept = np.flatnonzero(np.diff(shares.indptr))
         self._members, self._log_masses = cuts.members[kept], cuts.log_masses[kept]
         self._matcher = Matcher(self._members)
@@ -45,7 +47,8 @@ class SparseProposals:
             (tilted[arms], (len(defensive) + part, arms)), (len(self._products), len(events))
         )
         self._parts = sparse.vstack([of_products, shares[kept] * (1 - tilted)], format="csr")
-        self._squares = self._parts.power(2).T.tocsr()
+        self._parts.eliminate_zeros()
+        self._squares = (self._parts.power(2) * (1 / np.where(seen > 0, seen, 1))).T.tocsr()
 
     def variances(self, weights: Array) -> Array:
         """Each event's relative second moment, if the parts of its arm were just the ways in which it happens."""
@@ -59,7 +62,7 @@ class SparseProposals:
     def batch_size(self, weights: Array, defensive: float) -> int:
         """A sample that is a cut and nothing else costs nothing."""
         forced = self._shares(weights, defensive)[len(self._products) :].sum()
-        costly = 1 - forced * np.prod(1 - self._oracle.chances)
+        costly = 1 - forced * (1 - self.costly_share)
         rows = np.clip(_WORK_A_BATCH / self._oracle.system.seconds_a_profile, 1024, _MOST_ROWS)
         return int(rows / max(costly, 1e-6))
 

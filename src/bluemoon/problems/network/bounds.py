@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from bluemoon.problems.network.connectivity import Connectivity
 from bluemoon.problems.network.flows import answer_flows, is_format_1
 from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.problems.network.search import FlowSearch
-from bluemoon.protocols import Array, Job, Point, Probe, Workers
+from bluemoon.protocols import Array, CancellationToken, Job, Point, Probe
 from bluemoon.results import Bounds
 from bluemoon.run.bounding import Bounding
 from bluemoon.run.workers import workers_for
@@ -38,11 +39,11 @@ _SAMPLES_A_FLOW, _FEWEST_SAMPLES, _AT_ONCE = 150, 4096, 4096
 class _Corners:
     """One probe of a corner serves all flows."""
 
-    def __init__(self, network: Network, workers: Workers, is_format_1: bool) -> None:
+    def __init__(self, network: Network, options: Options, token: CancellationToken) -> None:
         self._ends = np.array([(cause.probability, cause.highest) for cause in network.causes])
         self.ranged = np.flatnonzero(self._ends[:, 0] < self._ends[:, 1])
-        self._network, self._workers = network, workers
-        self._system = format_1.system_of(network, None) if is_format_1 else None
+        self._network, self._workers = network, partial(workers_for, options, token)
+        self._system = format_1.system_of(network, None) if is_format_1(options) else None
         if network.flows[0].source == ANY_NODE:
             self._system = Connectivity(network).system()
         self._drawn: dict[tuple[Point, float, int], tuple[Array, Array, Array]] = {}
@@ -62,7 +63,7 @@ class _Corners:
             return FlowSearch(
                 FlowOracle(self.network_at(point), np.arange(len(self._network.flows)), self._workers), job
             )
-        oracle = Oracle(replace(self._system, probabilities=self.probabilities(point)), self._workers)
+        oracle = Oracle(replace(self._system, probabilities=self.probabilities(point)), self._workers("corners"))
         for other in self._searches.values():
             oracle.learn_from(other.oracle)
         return CutSearch(oracle, job)
@@ -101,7 +102,7 @@ class _RangedFlow:
 
 def answer_network_bounds(network: Network, settings: EventSettings, options: Options) -> list[Bounds]:
     bounding, count = Bounding(options), len(network.flows)
-    corners = _Corners(network, workers_for(options, bounding.job.token, "corners"), is_format_1(options))
+    corners = _Corners(network, options, bounding.job.token)
     causes = [network.causes[number] for number in corners.ranged]
     space = Space({f"{number}": FiniteSet([c.probability, c.highest]) for number, c in enumerate(causes)})
     ends = [space.nearest([end] * len(causes)) for end in (0, 1)]

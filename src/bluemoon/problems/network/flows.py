@@ -22,7 +22,6 @@ from bluemoon.protocols import Job
 from bluemoon.readers.garbage import without_collection
 from bluemoon.results import FlowResult
 from bluemoon.run.answer import ProgressLine
-from bluemoon.run.fingerprints import digest
 from bluemoon.run.workers import workers_for
 
 _MINUTES_A_YEAR = 365.25 * 24 * 60
@@ -52,8 +51,7 @@ def answer_flows(
         chosen, places = np.array(flows), np.arange(len(flows))
     else:
         chosen, places = np.unique(flows, return_inverse=True)  # both bounds of a flow may be at one corner
-        workers = workers_for(options, job.token, digest(part, chosen))
-        search = FlowSearch(FlowOracle(network, chosen, workers), job)
+        search = FlowSearch(FlowOracle(network, chosen, lambda name: workers_for(options, job.token, part + name)), job)
     asked = [network.flows[number] for number in chosen.tolist()]
     ends = [("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target]) for flow in asked]
     names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +12,7 @@ from bluemoon.model.network import Network
 from bluemoon.problems.events.oracle import Oracle, System
 from bluemoon.problems.network.router import Router
 from bluemoon.protocols import Array, Job, Workers
+from bluemoon.run.fingerprints import digest
 
 # Checkpoints know answers by piece, so a change to the first of these makes a resumed run route them again.
 _WORK_A_PIECE, _PIECES_AT_ONCE = 0.01, 16
@@ -20,14 +21,20 @@ _NO_PROBES = np.zeros(0, int)
 
 
 class FlowOracle(Oracle):
-    """Its events are some of the flows. `moves` has a row for each cause, and then one for each bundle of links."""
+    """Its events are some of the flows. `moves` has a row for each cause, and then one for each bundle of links.
 
-    def __init__(self, network: Network, flows: Array, workers: Workers) -> None:
+    `workers` gives those that keep their answers under a name.
+    """
+
+    def __init__(self, network: Network, flows: Array, workers: Callable[[str], Workers]) -> None:
         self.network, self.flows, self.router = network, flows, Router(network)
         chances, names = zip(*((cause.probability, cause.name) for cause in network.causes), strict=True)
         memory = _MOST_BYTES_KEPT / (len(flows) / 8 + 200)
         cost = self.router.work_a_failure()
-        super().__init__(System(np.array(chances), names, self.router.judge_of(flows), cost, memory=memory), workers)
+        super().__init__(
+            System(np.array(chances), names, self.router.judge_of(flows), cost, memory=memory), workers(digest(flows))
+        )
+        self._named_workers, self._probing = workers, (_NO_PROBES, self.system.evaluate, self._workers)
         self._events, bundles = len(flows), defaultdict(list)
         for number, cause in enumerate(network.causes[each] for each in self.uncertain):
             bundles[frozenset((network.arcs[arc].source, network.arcs[arc].target) for arc in cause.arcs)].append(
@@ -63,14 +70,17 @@ class FlowOracle(Oracle):
     def _routed(self, deviations: Array, probes: Array, job: Job) -> Iterator[Array]:
         """A profile costs as much as the failures in which it differs from the one before."""
         profiles, cost = self.profiles(deviations), self.system.seconds_a_profile
-        judge = self.router.judge_of(self.flows, self.flows[probes]) if len(probes) else self.system.evaluate
+        if len(probes) and probes is not self._probing[0]:
+            workers = self._named_workers(digest(self.flows, probes))
+            self._probing = probes, self.router.judge_of(self.flows, self.flows[probes]), workers
+        judge, workers = self._probing[1:] if len(probes) else (self.system.evaluate, self._workers)
         new = np.concatenate([np.ones(len(profiles[:1])), np.count_nonzero(profiles[1:] > profiles[:-1], axis=1)])
         work = (cost * np.clip(new, 1, 15) + 4e-8 * len(probes)).cumsum()
         pieces = np.split(profiles, np.flatnonzero(np.diff(work // max(_WORK_A_PIECE, 100 * cost))) + 1)
-        at_once = _PIECES_AT_ONCE * self._workers.count
+        at_once = _PIECES_AT_ONCE * workers.count
         for first in range(0, len(pieces) if len(profiles) else 0, at_once):
             job.token.check()
-            answers = np.concatenate(self._workers.map(judge, pieces[first : first + at_once]))
+            answers = np.concatenate(workers.map(judge, pieces[first : first + at_once]))
             self.calls += len(answers)
             yield answers
         job.work += work[-1] if len(work) else 0.0

@@ -23,6 +23,8 @@ from bluemoon.stats.estimate import Precision
 
 _MOST_PROBES = 384  # in one search. Their strains then take about as long as the routing of a small network.
 _LEAST_SEARCHING = 20.0  # work units, before the flows that are ready are sampled and the others wait
+_SHORT_SHELL, _HOPELESS_REST = 0.2, 0.2  # a longer shell is not listed if it leaves more: it would settle nothing
+_PLAIN_SAMPLES, _COMMON_HITS = 4096, 12  # a flow that fails so often is finished by 200,000 plain samples
 _MOST_SHRUNK = 2000  # flows in the search among random profiles, which keeps a table of both
 
 
@@ -41,6 +43,7 @@ class FlowSearch(CutSearch):
         self._searches = np.zeros(len(oracle.flows), int)  # how often each flow has been handed on as ready
         self._waiting = np.zeros(len(oracle.flows), bool)  # those that a search has been through since
         self._probed = np.zeros(len(oracle.flows), bool)
+        self._seen = np.zeros(len(oracle.flows))  # the share of plain samples in which it failed, if that is large
         self._latest: SparseProposals | None = None
         self._can_starve = oracle.router.contested[oracle.flows] > min(arc.capacity for arc in oracle.network.arcs)
 
@@ -51,18 +54,34 @@ class FlowSearch(CutSearch):
         flows = np.arange(len(self.listed))
         return np.minimum(self._aims.unsought(flows) * self._can_starve, self.listed + self.rest)
 
-    def _profiles_of(self, shell: Shell) -> Array:
+    def _profiles_of(self, shell: Shell) -> Array | None:
         """In the order that needs the least rerouting. A long shell waits for the cuts, in case time runs out."""
-        if len(shell.profiles) * self.oracle.system.seconds_a_profile > 1:
+        work = len(shell.profiles) * self.oracle.system.seconds_a_profile
+        if work > _SHORT_SHELL and shell.rest > _HOPELESS_REST:
+            return None
+        if work > 5 * _SHORT_SHELL:
             self._separate()
         return shell.profiles
 
-    def bounds(self, event: int) -> tuple[float, float]:
-        return max(self.listed[event], self.cuts.alone[event]), -math.expm1(-math.exp(self.cuts.log_totals[event]))
+    def bounds(self, event: int) -> tuple[float, float, float]:
+        log_total = self.cuts.log_totals[event]
+        if log_total == -math.inf and self._is_sure and not self._can_starve[event]:
+            return 0.0, 0.0, 0.0
+        guess = self._seen[event] or -math.expm1(-math.exp(log_total))
+        return max(self.listed[event], self.cuts.alone[event]), self.listed[event] + self.rest, guess
 
     def _doubtful(self, flows: Array, least_log_masses: Array) -> Array:
-        """Those to which a set beyond the list could matter."""
-        return flows[(self.rest > 0.01 * self.listed[flows]) & (self.log_unlisted >= least_log_masses)]
+        """Those to which a set beyond the list could matter, and which are too rare for plain samples."""
+        could_matter = (self.rest > 0.01 * self.listed[flows]) & (self.log_unlisted >= least_log_masses)
+        return flows[could_matter & (self._seen[flows] == 0)]
+
+    def _try_plain_samples(self) -> None:
+        """Where failures are common a flow has countless cuts, and needs none of them."""
+        if self.rest * _PLAIN_SAMPLES > _COMMON_HITS:
+            drawn = self._job.rng.random((_PLAIN_SAMPLES, len(self.oracle.chances))) < self.oracle.chances
+            profiles, repeats = distinct(drawn)
+            hits = repeats @ self.oracle.sparse(profiles, self._job)
+            self._seen, self._job.runs = hits * (hits >= _COMMON_HITS) / _PLAIN_SAMPLES, self._job.runs + _PLAIN_SAMPLES
 
     def ready(self, wanted: Array, budget: float) -> Array:
         self._separate()
@@ -71,8 +90,10 @@ class FlowSearch(CutSearch):
         again = wanted[(self._searches[wanted] > 0) & ~self._waiting[wanted]]
         if len(again) and self._latest is not None:
             self._shrink(np.concatenate(self._latest.surprises)[-4096:], again[:_MOST_SHRUNK])
-        lost = np.flatnonzero(~np.isfinite(self.cuts.log_totals) | (not self._is_sure) | (self._searches > 0))
-        lost = np.intersect1d(lost, wanted[~self._waiting[wanted] & (self.rest > 0.01 * self.listed[wanted])])
+        wanted = np.array([flow for flow in wanted.tolist() if self.bounds(flow)[1]], int)
+        lost = self._doubtful(lost := wanted[~self._waiting[wanted]], np.full(len(lost), -math.inf))
+        if self._is_sure:
+            lost = lost[(self._searches[lost] > 0) | ~np.isfinite(self.cuts.log_totals[lost])]
         self._draw_and_shrink(lost[self.cuts.log_totals[lost].argsort(kind="stable")[:_MOST_SHRUNK]])
         while len(left := self._unsearched(wanted)) and (self._job.work < deadline or len(left) == len(wanted)):
             self._strain(left)
@@ -105,7 +126,8 @@ class FlowSearch(CutSearch):
         """
         if self._are_separated:
             return
-        self._are_separated = self._is_sure = True
+        self._are_separated = is_sure = True
+        self._try_plain_samples()
         searched, threads = dict[tuple[int, int], float](), Threads(self._job.threads, self._job.token)
 
         def both_ways(item: tuple[tuple[int, int], float]) -> list[tuple[Array, float, bool]]:
@@ -120,9 +142,10 @@ class FlowSearch(CutSearch):
                 found = threads.map(both_ways, items)
                 for (pair, _), ways in zip(items, found, strict=True):
                     searched[pair] = min(cost for _, cost, _ in ways)
-                    self._is_sure &= all(is_sure for _, _, is_sure in ways)
+                    is_sure &= all(is_whole for _, _, is_whole in ways)
                 sets = distinct(self.oracle.deviations(np.concatenate([each[0] for ways in found for each in ways])))[0]
                 self.cuts.add(sets, self.oracle.sparse(sets, self._job))
+        self._is_sure = is_sure
 
     def _pairs_to_search(self, searched: dict[tuple[int, int], float]) -> Iterator[tuple[tuple[int, int], float]]:
         """Kruskal's tree over the flows, with the safest first. Of two that are as safe, a searched pair goes first."""
@@ -144,6 +167,7 @@ class FlowSearch(CutSearch):
         return products[: max(np.count_nonzero(products.sum(axis=1) <= most), 2)]
 
     def sparse_proposals(self, wanted: Array) -> SparseProposals:
-        self._tilt(wanted)
-        self._latest = SparseProposals(self.oracle, self.cuts, self._tilts, self._inflated(wanted), wanted)
+        self._tilt(rare := wanted[self._seen[wanted] == 0])
+        tilts = self._tilts | dict.fromkeys(np.setdiff1d(wanted, rare).tolist(), (self.oracle.chances, 1.0))
+        self._latest = SparseProposals(self.oracle, self.cuts, tilts, self._inflated(rare), wanted, self._seen[wanted])
         return self._latest

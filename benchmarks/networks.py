@@ -1,0 +1,147 @@
+"""Networks with many flows. Usage: networks.py [PART [SEEDS]]
+
+PART is `speed`, `coverage`, `rf1221` or `all`. Speed is that of the whole process, beside NetworkX in the same run.
+"""
+
+from __future__ import annotations
+
+import itertools
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from common import best_rate, goal, print_table, process
+from generated.networks import QUESTIONS, summed, write_provider
+from known import EXTERNAL
+
+import bluemoon
+from bluemoon.model.network import ANY_NODE, Network
+from bluemoon.problems.network.check import loaded_network
+from bluemoon.problems.network.router import Router
+from bluemoon.readers.network.assembly import Settings
+
+CHANCE, HEADROOM = 1e-4, 1.3
+FLAGS = ["--failure-probability", str(CHANCE), "--headroom", str(HEADROOM)]
+RF1221 = [EXTERNAL / "published" / f"rf1221.{suffix}" for suffix in ("graph", "demands")]
+
+
+def speed_rows(seeds: int) -> Iterator[list[Any]]:
+    process("network", "sndlib/germany50", *FLAGS)  # the first run of all compiles
+    with tempfile.TemporaryDirectory() as folder:
+        provider = write_provider(Path(folder))
+        cases = {
+            "germany50": (["sndlib/germany50", *FLAGS], 5),
+            "rf1221": ([*RF1221, *FLAGS], 120),
+            "rf1221, ECMP": ([*RF1221, *FLAGS, "--routing", "ecmp"], None),
+            "rf1221, target 1e-7": ([*RF1221, *FLAGS, "--target", "1e-7"], 30),
+            "315 nodes, no capacities": ([*provider, *FLAGS[:2]], None),
+            "315 nodes, limit 20 s": ([*provider, *FLAGS, "--time-limit", "20"], 22),
+        }
+        for name, (words, most) in cases.items():
+            if "rf1221" not in name or RF1221[0].exists():
+                runs = (process("network", *map(str, words), "--seed", str(seed)) for seed in range(seeds))
+                seconds, sizes, done, flows = zip(*(_figures(*run) for run in runs), strict=True)
+                verdict = f"{most} s: {goal(np.median(seconds) <= most)}" if most else ""
+                times = f"{np.median(seconds):.1f}, {max(seconds):.1f}"
+                yield [name, f"{flows[0]:,}", f"{min(done):,}", times, f"{max(sizes):.0f}", verdict]
+
+
+def _figures(results: list[dict[str, Any]], seconds: float, size: float) -> tuple[float, float, int, int]:
+    return seconds, size, sum(result["status"] == "converged" for result in results), len(results)
+
+
+def routing_row(name: str, network: Network) -> list[str]:
+    """Cases of three failures on one core. NetworkX only finds the paths, and shares nothing out."""
+    router, graph, count = Router(network), _graph(network), len(network.causes)
+    profiles = np.zeros((40 * count, count), bool)
+    profiles[np.arange(len(profiles)), np.tile(np.arange(count), 40)] = True
+    profiles[
+        np.arange(len(profiles))[:, None], np.random.default_rng(1).integers(count, size=(40, 2)).repeat(count, 0)
+    ] = True
+    ours = best_rate(lambda: len(router.judge_of(np.arange(len(network.flows)))(profiles)))
+    theirs = best_rate(lambda: bool(dict(nx.all_pairs_dijkstra_path(graph))))
+    return [name, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:,.0f}"]
+
+
+def _graph(network: Network) -> nx.Graph:
+    return nx.Graph((arc.source, arc.target, {"weight": arc.weight}) for arc in network.arcs)
+
+
+def _in_order(network: Network, results: bluemoon.Results) -> list[Any]:
+    found = {(result.source, result.target): result for result in results}
+    name = {ANY_NODE: "*", **dict(enumerate(network.nodes))}
+    return [found[name[flow.source], name[flow.target]] for flow in network.flows]
+
+
+def coverage_row(name: str, seeds: int) -> list[str]:
+    """The sum leaves out profiles with more failures, which add about the chance of any further one."""
+    (links, demands, options), most = QUESTIONS[name][0](), QUESTIONS[name][1]
+    network = loaded_network(links, demands, Settings(**options))
+    sums, further = summed(network, most), sum(cause.probability for cause in network.causes)
+    truths, ratios, held, unfinished, seconds = sums.sum(axis=0) + further * sums[-1], [], [], 0, []
+    for seed in range(seeds):
+        started = time.perf_counter()
+        results = _in_order(network, bluemoon.network_risk(links, demands, seed=seed, time_limit=60, **options))
+        seconds.append(time.perf_counter() - started)
+        unfinished += sum(result.status != "converged" for result in results)
+        for result, truth in zip(results, truths, strict=True):
+            if truth and result.method == "mixture":
+                ratios.append(result.estimate / truth)
+                held.append(result.interval[0] <= truth * (1 + further) and truth * (1 - further) <= result.interval[1])
+    counts = [f"{len(network.flows):,}", f"{unfinished:,}", f"{sum(held):,} of {len(held):,}"]
+    return [name, *counts, f"{min(ratios):.2f} to {max(ratios):.2f}", f"{np.median(seconds):.1f}"]
+
+
+def rf1221_rows() -> Iterator[list[Any]]:
+    """NetworkX counts the sets of up to three links that cut a flow off. Flows too small to starve fail only so."""
+    network = loaded_network(*RF1221, Settings(failure_probability=CHANCE, headroom=HEADROOM))
+    results = _in_order(network, bluemoon.network_risk(*RF1221, failure_probability=CHANCE, headroom=HEADROOM, seed=1))
+    graph, demands = _graph(network), np.array([flow.demand for flow in network.flows])
+    small = np.flatnonzero([np.minimum(demands, each).sum() <= network.arcs[0].capacity for each in demands])
+    sources, targets = np.array([(network.flows[n].source, network.flows[n].target) for n in small]).T
+    counts, bridges = np.zeros((4, len(small))), {frozenset(link) for link in nx.bridges(graph)}
+    others = [link for link in graph.edges if frozenset(link) not in bridges]
+    for gone in itertools.chain.from_iterable(itertools.combinations(others, size) for size in range(3)):
+        graph.remove_edges_from(gone)
+        # A bridge of the whole network is in no smallest cut with other links.
+        for last in [link for link in nx.bridges(graph) if not gone or frozenset(link) not in bridges]:
+            graph.remove_edge(*last)
+            sides = [list(nx.node_connected_component(graph, end)) for end in last]
+            for one, other in (sides, sides[::-1]):  # each cut is met once for each of its links
+                counts[len(gone) + 1] += (np.isin(sources, one) & np.isin(targets, other)) / (len(gone) + 1)
+            graph.add_edge(*last)
+        graph.add_edges_from(gone)
+    found = dict[int, list[tuple[float, bool]]]()
+    for flow, own in zip(small, counts.T, strict=True):
+        if own.any():
+            truth, (low, high) = own[order := own.astype(bool).argmax()] * CHANCE**order, results[flow].interval
+            found.setdefault(order, []).append((results[flow].estimate / truth, low * 0.999 <= truth <= high * 1.001))
+    for order, pairs in sorted(found.items()):
+        ratios, held = zip(*pairs, strict=True)
+        yield [order, len(pairs), sum(held), f"{min(ratios):.2f} to {max(ratios):.2f}"]
+
+
+def main(part: str = "all", seeds: str = "") -> None:
+    if part not in ("speed", "coverage", "rf1221", "all"):
+        raise SystemExit(__doc__)
+    if part in ("speed", "all"):
+        head = ["Network", "Flows", "Converged, at least", "Seconds: median, most", "MB", "Goal"]
+        print_table(head, speed_rows(int(seeds or 3)))
+        settings = Settings(failure_probability=CHANCE, headroom=HEADROOM)
+        sources = {"germany50": ["sndlib/germany50", None]} | ({"rf1221": RF1221} if RF1221[0].exists() else {})
+        rows = (routing_row(name, loaded_network(*files, settings)) for name, files in sources.items())
+        print_table(["Network", "Cases routed a second", "NetworkX", "Ratio"], rows)
+    if part in ("coverage", "all"):
+        head = ["Network", "Flows", "Unfinished", "Sampled intervals that held", "Estimate over truth", "Seconds"]
+        print_table(head, (coverage_row(name, int(seeds or 20)) for name in QUESTIONS))
+    if part in ("rf1221", "all") and RF1221[0].exists():
+        print_table(["Links in the smallest cut", "Flows", "Held", "Estimate over NetworkX"], rf1221_rows())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
