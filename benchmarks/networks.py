@@ -16,8 +16,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from common import best_rate, goal, print_table, process
-from generated.networks import QUESTIONS, summed, write_provider
 from known import EXTERNAL
+from known_networks import QUESTIONS, summed, write_provider
 
 import bluemoon
 from bluemoon.model.network import ANY_NODE, Network

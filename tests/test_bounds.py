@@ -10,9 +10,9 @@ from support import EXAMPLES, FALSE_ALARM, exact_probability, job
 import bluemoon as bm
 from bluemoon.cli.main import run
 from bluemoon.engine.native import jit
+from bluemoon.options import Options
 from bluemoon.problems.network.bounds import _Corners, _RangedFlow
 from bluemoon.readers.network.assembly import Settings, read_network
-from bluemoon.run.workers import Threads
 
 SURE = {"confidence": 1 - FALSE_ALARM, "rel_error": 0.2, "seed": 1, "time_limit": 200}
 SHIFTED = {"inputs": lambda t: {"x": norm(t, 2**0.5)}, "parameters": {"t": (-7, 7)}}
@@ -157,7 +157,7 @@ def test_the_importance_of_the_user_steers_the_search_too(monkeypatch):
 def test_a_flow_that_returns_to_a_corner_gets_new_samples():
     settings = Settings(failure_probability=(1e-3, 1e-2))
     network, work = read_network(EXAMPLES / "ring-links.csv", EXAMPLES / "ring-demands.csv", settings), job()
-    corners = _Corners(network, Threads(1, work.token))
+    corners = _Corners(network, Options(workers=1), work.token)
     flow, corner = _RangedFlow(corners, 0), (1.0,) * len(corners.ranged)
     first, again, shared = (each.probe(corner, 1, work).log_weights for each in (flow, flow, _RangedFlow(corners, 0)))
     assert first.tolist() == shared.tolist() != again.tolist()

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from bluemoon.problems.events.cut_search import CutSearch
 from bluemoon.problems.events.enumeration import Shell
@@ -15,17 +14,16 @@ from bluemoon.problems.events.proposals import inflated
 from bluemoon.problems.events.sparse_proposals import SparseProposals
 from bluemoon.problems.network.aims import Aims
 from bluemoon.problems.network.oracle import FlowOracle
-from bluemoon.problems.network.separating import Separator
+from bluemoon.problems.network.pairs import add_separating_cuts
 from bluemoon.problems.network.straining import StrainSearch, least_profiles
 from bluemoon.protocols import Array, Job, phase
-from bluemoon.run.workers import Threads
 from bluemoon.stats.estimate import Precision
 
 _MOST_PROBES = 384  # in one search. Their strains then take about as long as the routing of a small network.
 _LEAST_SEARCHING = 20.0  # work units, before the flows that are ready are sampled and the others wait
 _SHORT_SHELL, _HOPELESS_REST = 0.2, 0.2  # a longer shell is not listed if it leaves more: it would settle nothing
 _PLAIN_SAMPLES, _COMMON_HITS = 4096, 12  # a flow that fails so often is finished by 200,000 plain samples
-_MOST_SHRUNK = 2000  # flows in the search among random profiles, which keeps a table of both
+_MOST_SHRUNK = 2000  # flows, or profiles, in the search among random ones, which keeps a table of both
 
 
 class FlowSearch(CutSearch):
@@ -33,16 +31,12 @@ class FlowSearch(CutSearch):
 
     def __init__(self, oracle: FlowOracle, job: Job) -> None:
         super().__init__(oracle, job)
-        self._flows, self._separator = oracle, Separator(oracle.network)
-        self._ends = np.array([(flow.source, flow.target) for flow in oracle.network.flows])[oracle.flows]
-        self._aims, self._draws = (
-            Aims(self.cuts, [Precision(0.1, 0.95)] * len(oracle.flows)),
-            max(self._draws // 4, 384),
-        )
-        self._are_separated = self._is_sure = False
+        self._flows, self._draws = oracle, max(self._draws // 4, 384)  # a draw has several failures to route
+        self._aims = Aims(self.cuts, [Precision(0.1, 0.95)] * len(oracle.flows))
+        self._are_separated = self._is_sure = False  # whether disconnecting sets were sought, and all of weight found
         self._searches = np.zeros(len(oracle.flows), int)  # how often each flow has been handed on as ready
-        self._waiting = np.zeros(len(oracle.flows), bool)  # those that a search has been through since
-        self._probed = np.zeros(len(oracle.flows), bool)
+        self._waiting = np.zeros(len(oracle.flows), bool)  # whether it was put off the last time
+        self._probed = np.zeros(len(oracle.flows), bool)  # whether overloads were sought since it was handed on
         self._seen = np.zeros(len(oracle.flows))  # the share of plain samples in which it failed, if that is large
         self._latest: SparseProposals | None = None
         self._can_starve = oracle.router.contested[oracle.flows] > min(arc.capacity for arc in oracle.network.arcs)
@@ -65,7 +59,7 @@ class FlowSearch(CutSearch):
 
     def bounds(self, event: int) -> tuple[float, float, float]:
         log_total = self.cuts.log_totals[event]
-        if log_total == -math.inf and self._is_sure and not self._can_starve[event]:
+        if log_total == -math.inf and self._is_sure and not (self._can_starve[event] or self._seen[event]):
             return 0.0, 0.0, 0.0
         guess = self._seen[event] or -math.expm1(-math.exp(log_total))
         return max(self.listed[event], self.cuts.alone[event]), self.listed[event] + self.rest, guess
@@ -83,18 +77,21 @@ class FlowSearch(CutSearch):
             hits = repeats @ self.oracle.sparse(profiles, self._job)
             self._seen, self._job.runs = hits * (hits >= _COMMON_HITS) / _PLAIN_SAMPLES, self._job.runs + _PLAIN_SAMPLES
 
+    def _draw_for_the_lost(self, wanted: Array) -> None:
+        """Random profiles serve the flows whose samples went badly, and those for which no cut is known."""
+        if len(again := wanted[self._searches[wanted] > 0]) and self._latest is not None:
+            self._shrink(np.concatenate(self._latest.surprises)[-_MOST_SHRUNK:], again[:_MOST_SHRUNK])
+        lost = self._doubtful(wanted, np.full(len(wanted), -math.inf))
+        if self._is_sure:
+            lost = lost[(self._searches[lost] > 0) | ~np.isfinite(self.cuts.log_totals[lost])]
+        self._draw_and_shrink(lost[self.cuts.log_totals[lost].argsort(kind="stable")[:_MOST_SHRUNK]])
+
     def ready(self, wanted: Array, budget: float) -> Array:
         self._separate()
         search_work = least_profiles(len(self._flows.moves)) * self.oracle.system.seconds_a_profile
         deadline = self._job.work + max(budget, _LEAST_SEARCHING) - search_work
-        again = wanted[(self._searches[wanted] > 0) & ~self._waiting[wanted]]
-        if len(again) and self._latest is not None:
-            self._shrink(np.concatenate(self._latest.surprises)[-4096:], again[:_MOST_SHRUNK])
         wanted = np.array([flow for flow in wanted.tolist() if self.bounds(flow)[1]], int)
-        lost = self._doubtful(lost := wanted[~self._waiting[wanted]], np.full(len(lost), -math.inf))
-        if self._is_sure:
-            lost = lost[(self._searches[lost] > 0) | ~np.isfinite(self.cuts.log_totals[lost])]
-        self._draw_and_shrink(lost[self.cuts.log_totals[lost].argsort(kind="stable")[:_MOST_SHRUNK]])
+        self._draw_for_the_lost(wanted[~self._waiting[wanted]])
         while len(left := self._unsearched(wanted)) and (self._job.work < deadline or len(left) == len(wanted)):
             self._strain(left)
         found = np.setdiff1d(wanted, left)
@@ -118,45 +115,14 @@ class FlowSearch(CutSearch):
         search = StrainSearch(self._flows, self.cuts, probes, alike, self._aims, self._job)
         self._probed[probes if search.run(2.0 ** min(self._searches[probes].min(), 6)) else alike] = True
 
-    @phase("looking for cuts")
     def _separate(self) -> None:
-        """If a is cut off from c, then it is from b, or b is from c. So a tree of pairs stands for all flows.
+        def doubtful() -> Array:
+            return self._doubtful(np.arange(len(self.listed)), self.cuts.log_totals + self._aims.log_worth)
 
-        A pair stands only for flows that are no safer than it is. Each pair that is searched tells more about that.
-        """
-        if self._are_separated:
-            return
-        self._are_separated = is_sure = True
-        self._try_plain_samples()
-        searched, threads = dict[tuple[int, int], float](), Threads(self._job.threads, self._job.token)
-
-        def both_ways(item: tuple[tuple[int, int], float]) -> list[tuple[Array, float, bool]]:
-            self._job.token.check()
-            (one, other), cost = item
-            ways = [(one, other), (other, one)][: 2 - self._separator.is_symmetric]
-            return [self._separator.sets(*ends, cost, -self._aims.log_worth) for ends in ways]
-
-        while pairs := dict(self._pairs_to_search(searched)):
-            for first in range(0, len(pairs), size := 32):
-                items = list(pairs.items())[first : first + size]
-                found = threads.map(both_ways, items)
-                for (pair, _), ways in zip(items, found, strict=True):
-                    searched[pair] = min(cost for _, cost, _ in ways)
-                    is_sure &= all(is_whole for _, _, is_whole in ways)
-                sets = distinct(self.oracle.deviations(np.concatenate([each[0] for ways in found for each in ways])))[0]
-                self.cuts.add(sets, self.oracle.sparse(sets, self._job))
-        self._is_sure = is_sure
-
-    def _pairs_to_search(self, searched: dict[tuple[int, int], float]) -> Iterator[tuple[tuple[int, int], float]]:
-        """Kruskal's tree over the flows, with the safest first. Of two that are as safe, a searched pair goes first."""
-        flows = self._doubtful(np.arange(len(self.listed)), self.cuts.log_totals + self._aims.log_worth)
-        costs = -np.floor(self.cuts.log_totals[flows])  # rounded, so that flows of like risk tie
-        ends = np.concatenate([np.reshape(list(searched), (-1, 2)).astype(int), np.sort(self._ends[flows], axis=1)])
-        costs = np.concatenate([np.ceil(list(searched.values())), costs])
-        joined = DisjointSet(range(len(self._flows.network.nodes)))
-        for place in (-costs).argsort(kind="stable").tolist():
-            if joined.merge(*(pair := tuple(ends[place].tolist()))) and pair not in searched:
-                yield pair, float(costs[place])
+        if not self._are_separated:
+            self._are_separated = True
+            self._try_plain_samples()
+            self._is_sure = add_separating_cuts(self._flows, self.cuts, doubtful, -self._aims.log_worth, self._job)
 
     def _inflated(self, events: Array) -> Array:
         """So many failures as would be too unlikely to matter to any of these flows are not worth routing."""
