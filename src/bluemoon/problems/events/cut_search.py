@@ -19,7 +19,7 @@ _LEAST_LISTING, _LISTING, _A_ROUND = 0.5, 15.0, 0.15
 _MOST_LISTED, _MOST_SEARCHED = 150_000, 100_000  # profiles: all of 17 causes, or all pairs of 500
 _AT_ONCE = 1 << 13  # profiles: with 1,000 events, an oracle's answers take 8 MB
 _QUIET_ROUNDS = 3  # without a new cut, after which the search ends: a rule of thumb, as is the next
-_TILTING_ROUNDS = 4
+TILTING_ROUNDS = 4
 _MANY_CUTS = 30  # of like weight: so many that have been found suggest a family with more
 
 
@@ -148,7 +148,7 @@ class CutSearch:
             profiles = distinct(profiles)[0]
             self.cuts.add(profiles, oracle.sparse(profiles, self._job))
 
-    def _tilt(self, wanted: Array) -> None:
+    def _tilt(self, wanted: Array, rounds: int = TILTING_ROUNDS) -> None:
         """Cross-entropy for all events at once. Only those with a great many cuts, or none found, need it."""
         oracle, defensive = self.oracle, self._inflated(wanted)
         for event in wanted[np.diff(self.cuts.events.indptr)[wanted] >= _MANY_CUTS].tolist():
@@ -156,7 +156,7 @@ class CutSearch:
             # Where no few cuts stand out there are likely to be more of the kind than were found or kept.
             if event not in self._tilts and effective_size(shares) >= _MANY_CUTS:
                 self._tilts[event] = np.clip(shares @ members, oracle.chances, 0.98), 0.3
-        for _ in range(_TILTING_ROUNDS):
+        for _ in range(rounds):
             own = [tilt for tilt, _ in self._tilts.values()]
             products = np.array([*defensive, *own * -(-2 * len(defensive) // max(len(own), 1))])
             profiles = self._drawn(products)

@@ -64,6 +64,8 @@ class Oracle:
             self._known, self._events = other._known, other._events
 
     def profiles(self, deviations: Array) -> Array:
+        if len(self.uncertain) == len(self._usual):
+            return deviations ^ self._usual
         profiles = np.tile(self._usual, (len(deviations), 1))
         profiles[:, self.uncertain] ^= deviations
         return profiles

@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
 
 from bluemoon.model.network import Network
 from bluemoon.problems.events.oracle import System
 from bluemoon.problems.network.aims import worth_finding
 from bluemoon.problems.network.compiling import compiled
-from bluemoon.problems.network.separating import Separator
+from bluemoon.problems.network.separating import Separator, spanning
 from bluemoon.protocols import Array, check_cancelled
 
 _MOST_KEPT = 300_000  # answers, which take some tens of megabytes
@@ -54,12 +53,12 @@ class Connectivity:
 
     def _dividing_sets(self, event: int, known: float) -> Array:
         """A set that divides the network parts the ends of some link in any tree that spans it."""
-        separator, joined = Separator(self._network), DisjointSet(range(len(self._network.nodes)))
-        pairs = [(one, other) for one, other in self._ends.tolist() if joined.merge(one, other)]
+        separator = Separator(self._network)
+        pairs = self._ends[list(spanning(len(self._network.nodes), self._ends))].tolist()
         cost, slack = -math.log(known) if known else math.inf, -math.log(worth_finding(len(self._network.causes)))
         found = [np.zeros((0, len(self._network.causes)), bool)]
         for ends in pairs + [pair[::-1] for pair in pairs if not separator.is_symmetric]:
             check_cancelled()
-            sets, cost, _ = separator.sets(*ends, cost, slack)
+            sets, cost, _ = separator.sets(ends[0], ends[1], cost, slack)
             found.append(sets)
         return np.concatenate(found)

@@ -10,12 +10,11 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from bluemoon.problems.events.cuts import Cuts
 from bluemoon.problems.events.oracle import distinct
 from bluemoon.problems.network.oracle import FlowOracle
-from bluemoon.problems.network.separating import Separator
+from bluemoon.problems.network.separating import Separator, spanning
 from bluemoon.protocols import Array, Job, phase
 from bluemoon.run.workers import Threads
 
@@ -54,7 +53,8 @@ def _both_ways(
 def _unsearched(nodes: int, searched: dict[_Pair, float], ends: Array, costs: Array) -> Iterator[tuple[_Pair, float]]:
     """Kruskal's tree, with the safest first. Costs are rounded, and of two that tie, a searched pair goes first."""
     ends = np.concatenate([np.reshape(list(searched), (-1, 2)).astype(int), ends])
-    costs, joined = np.ceil(np.concatenate([list(searched.values()), costs])), DisjointSet(range(nodes))
-    for place in (-costs).argsort(kind="stable").tolist():
-        if joined.merge(*(pair := tuple(ends[place].tolist()))) and pair not in searched:
+    costs = np.ceil(np.concatenate([list(searched.values()), costs]))
+    order = (-costs).argsort(kind="stable")
+    for place in order[list(spanning(nodes, ends[order]))].tolist():
+        if (pair := tuple(ends[place].tolist())) not in searched:
             yield pair, float(costs[place])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bluemoon.problems.events.cut_search import CutSearch
+from bluemoon.problems.events.cut_search import TILTING_ROUNDS, CutSearch
 from bluemoon.problems.events.enumeration import Shell
 from bluemoon.problems.events.oracle import distinct
 from bluemoon.problems.events.proposals import inflated
@@ -23,6 +23,7 @@ _MOST_PROBES = 384  # in one search. Their strains then take about as long as th
 _LEAST_SEARCHING = 20.0  # work units, before the flows that are ready are sampled and the others wait
 _SHORT_SHELL, _HOPELESS_REST = 0.2, 0.2  # a longer shell is not listed if it leaves more: it would settle nothing
 _PLAIN_SAMPLES, _COMMON_HITS = 4096, 12  # a flow that fails so often is finished by 200,000 plain samples
+_FEW_FAILURES = 0.02  # expected at any moment
 _MOST_SHRUNK = 2000  # flows, or profiles, in the search among random ones, which keeps a table of both
 
 
@@ -133,7 +134,12 @@ class FlowSearch(CutSearch):
         return products[: max(np.count_nonzero(products.sum(axis=1) <= most), 2)]
 
     def sparse_proposals(self, wanted: Array) -> SparseProposals:
-        self._tilt(rare := wanted[self._seen[wanted] == 0])
+        rare = wanted[self._seen[wanted] == 0]
+        # Where a further failure is rare, the defensive samples will show soon enough if cuts are not all that matters.
+        is_explained = (
+            self._is_sure and np.isfinite(self.cuts.log_totals[rare]).all() and self._searches[rare].max(initial=0) <= 1
+        )
+        self._tilt(rare, 0 if is_explained and self.oracle.chances.sum() < _FEW_FAILURES else TILTING_ROUNDS)
         tilts = self._tilts | dict.fromkeys(np.setdiff1d(wanted, rare).tolist(), (self.oracle.chances, 1.0))
         self._latest = SparseProposals(self.oracle, self.cuts, tilts, self._inflated(rare), wanted, self._seen[wanted])
         return self._latest

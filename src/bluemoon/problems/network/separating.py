@@ -6,6 +6,8 @@ A branch ends once paths that share no causes show it to be too unlikely.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bluemoon.model.network import Network
@@ -108,6 +110,15 @@ def _search(
             cause, fork.next = causes[branches[fork.next]], fork.next + 1
             cause.left, forks[depth].spent, forks[depth].first = 0.0, fork.spent + cause.cost, fork.last
     return count, given_up
+
+
+def spanning(nodes: int, pairs: Array) -> Iterator[int]:
+    """The places of the pairs that join what the pairs before them have not. SciPy's sets take 0.3 s to import."""
+    parts = list(range(nodes))
+    for place, (one, other) in enumerate(pairs.tolist()):
+        if (old := parts[one]) != (new := parts[other]):
+            parts = [new if part == old else part for part in parts]
+            yield place
 
 
 class Separator:

@@ -76,8 +76,10 @@ class StrainSearch:
         log_masses, least = layer.log_masses + self._move_logs.max(), self._aims.least_log_masses(self._probes)
         kept = is_open[rows] & (log_masses[rows] >= least[probes])
         layer.nominations = [(rows := rows[kept], probes := probes[kept], scores := scores[kept])]
-        order = (probes * 1e5 - scores).argsort(kind="stable")
-        ranks, best = np.arange(len(order)) - probes[order].searchsorted(probes[order]), np.full(len(is_open), np.inf)
+        # By probe, by score, and then as they came. Keys that all differ can be sorted the quick way.
+        order = ((probes << 48) - (np.round(16 * scores).astype(np.int64) << 28) + np.arange(len(rows))).argsort()
+        counts, best = np.bincount(probes), np.full(len(is_open), np.inf)
+        ranks = np.arange(len(order)) - (counts.cumsum() - counts).repeat(counts)
         np.minimum.at(best, rows[order], ranks - 1e-5 * scores[order])
         # Where few sets strain anything, the likeliest fill the beam.
         able = np.flatnonzero(is_open & (log_masses >= least.min()))
