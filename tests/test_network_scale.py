@@ -169,6 +169,7 @@ def test_flows_that_starve_beyond_the_list(mesh, monkeypatch, routing, chance, i
         monkeypatch.setattr(search, "_MOST_PROBES", 20)
     settings = {"routing": routing, "failure_probability": chance, "headroom": 1.8}
     exact, results = exact_risks(*mesh, **settings), bm.network_risk(*mesh, rel_error=0.3, **settings, **SURE)
+    assert "overloads that a search found" in repr(results).replace("\n", " ")
     assert {len(result.cuts[0]["causes"]) for result in results} >= {3, 4}
     for result in results:
         assert result.status == "converged" and result.interval[0] <= exact[result.property] <= result.interval[1]

@@ -12,6 +12,10 @@ from typing import Any
 from bluemoon.report.terminal import WIDTH, figures, printable
 from bluemoon.result_data import BoundsData, FlowData
 
+SEARCHED = (
+    "Most of the risk comes from overloads that a search found, and it may have missed some. A smaller --rel-error "
+    "searches further."
+)
 _MOST_UPGRADES = 5
 _MOST_LISTED, _WORST_LISTED = 300, 40  # of more flows than the first, a table has only so many
 _MOST_BANDS = 9  # of risk, in the summary that then follows
@@ -139,6 +143,8 @@ def describe_flows(answers: Sequence[Any]) -> str:
     ]
     if first.at is not None:
         notes.append("Bounds come from a search, so are an inner approximation. All else is for the worst case.")
+    if searched := sum(SEARCHED in flow.warnings for flow in flows):
+        notes.append(f"For {searched:,} flow{'s' * (searched > 1)}: {SEARCHED}")
     if verdicts:
         notes.append("Targets: " + ", ".join(f"{count:,} {verdict}" for verdict, count in verdicts.items()) + ".")
     if best := upgrades(flows):

@@ -20,6 +20,7 @@ from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Job
 from bluemoon.readers.garbage import without_collection
+from bluemoon.report.flows import SEARCHED
 from bluemoon.results import FlowResult
 from bluemoon.run.answer import ProgressLine
 from bluemoon.run.workers import workers_for
@@ -57,9 +58,11 @@ def answer_flows(
     names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]
     events = answer_events(search, [flow.limit for flow in asked], settings, options, job, show, names)
     intact, results = search.oracle.fails_with_nothing_broken().tolist(), []
+    shares = search.searched_shares().tolist() if isinstance(search, FlowSearch) else [0.0] * len(asked)
     with without_collection():
-        for flow, (source, target), fields, fails in zip(asked, ends, events, intact, strict=True):
-            fields["warnings"] = [*[_FAILS_INTACT] * fails, *fields["warnings"], *network.warnings]
+        for flow, (source, target), fields, fails, share in zip(asked, ends, events, intact, shares, strict=True):
+            doubts = [_FAILS_INTACT] * fails + [SEARCHED] * (share > 0.5 and fields["guarantee"] != "exact")
+            fields["warnings"] = [*doubts, *fields["warnings"], *network.warnings]
             fields.update(in_other_words(fields["estimate"] or 0.0), source=source, target=target)
             results.append(FlowResult(**fields, demand=flow.demand, fails_intact=fails))
             fields.clear()  # so that its memory serves for the next result

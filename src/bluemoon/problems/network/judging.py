@@ -99,7 +99,7 @@ def judge(
     """An answer has the strain of each probe, and then a bit for each column. False says that `users` is too short.
 
     `usages` gets each arc's load over its capacity, with a row for each profile or one for all. Unless `is_routed`, the
-    intact network is routed first.
+    intact network is routed first. The first probe stands for the fullest arc of all.
     """
     noted = 0
     for row in range(len(profiles)):
@@ -120,10 +120,13 @@ def judge(
                     mark(failed, flows[flow].column)
         if not mark_starved(arcs, nodes, cells, loads[OWN], heap, flows, users, crowds, failed, splits):
             return False
-        usage = usages[row % len(usages)]
+        usage, fullest = usages[row % len(usages)], 0.0
         for arc in range(len(arcs) if len(probes) or len(usages) == len(profiles) else 0):
             usage[arc] = loads[OWN, arc] / max(arcs[arc].capacity, 1e-200)
-        for place in range(len(probes)):
+            fullest = max(fullest, usage[arc] * (arcs[arc].down_from == NEVER))
+        if len(probes):
+            answers[row, 0] = int(min(fullest * probes[0].scale, FAILED - 1))
+        for place in range(1, len(probes)):
             at = probes[place]
             strain = _strain(arcs, nodes, cells[at.tree], usage, at.node)
             has_failed = failed[at.column >> 3] & (128 >> (at.column & 7))

@@ -51,14 +51,15 @@ class FlowOracle(Oracle):
         return self.strained(deviations, _NO_PROBES, job)[0]
 
     def strained(self, deviations: Array, probes: Array, job: Job) -> tuple[csr_array, Array]:
-        """The events of each profile, and its strain on each of the events that are `probes`."""
-        strains, counts, events = [np.zeros((0, len(probes)), np.uint8)], [np.zeros(1, int)], [np.zeros(0, np.int32)]
+        """The events of each profile, and its strain on the whole network and on the events that are `probes`."""
+        width = len(probes) + bool(len(probes))
+        strains, counts, events = [np.zeros((0, width), np.uint8)], [np.zeros(1, int)], [np.zeros(0, np.int32)]
         for answers in self._routed(deviations, probes, job):
-            packed = np.ascontiguousarray(answers[:, len(probes) :])
+            packed = np.ascontiguousarray(answers[:, width:])
             places = np.flatnonzero(packed != 0)
             bits = np.flatnonzero(np.unpackbits(packed.ravel()[places]).view(bool))
             rows, columns = np.divmod(8 * places[bits >> 3] + (bits & 7), 8 * packed.shape[1])
-            strains.append(answers[:, : len(probes)].copy())
+            strains.append(answers[:, :width].copy())
             counts.append(np.bincount(rows, minlength=len(answers)))
             events.append(columns.astype(np.int32))
         ends, shape = np.concatenate(counts).cumsum(), (len(deviations), self._events)

@@ -77,8 +77,11 @@ class Router:
         self._cells["first_flow"] = cells[self._flow_order].searchsorted(np.arange(self._cells.size)).reshape(-1, size)
 
     def judge_of(self, flows: Array, probes: Array = _NONE) -> Callable[[Array], Array]:
-        """A function that gives each profile the strains of the `probes`, and a bit for each of the `flows`."""
-        return _Judge(self, flows, probes)
+        """A function that gives each profile some strains, and then a bit for each of the `flows`.
+
+        If there are `probes`, the strains are that of the whole network and those of these flows.
+        """
+        return _Judge(self, flows, np.concatenate([probes[:1], probes]))
 
     def work_a_failure(self) -> float:
         """Work units. They go by the nodes that a link's failure touches, which is the mean depth of a tree in each."""
@@ -120,6 +123,8 @@ class Router:
         listed["demand"], listed["column"] = self.demands[self._flow_order], columns[self._flow_order]
         probed["tree"], probed["node"], probed["column"] = self._tree_of[probes], self._leaves[probes], columns[probes]
         probed["scale"] = FULL * self.contested[probes] / max(self.demands.sum(), 1e-300)
+        if len(probes):
+            probed["scale"][0] = FULL / 2  # so that even a great overload fits into its byte
         answers = np.zeros((len(profiles), len(probes) + (len(flows) + 7) // 8), np.uint8)
         count, profiles = len(self._arcs), np.ascontiguousarray(profiles)
         loads, usages, undo = np.zeros((NEVER, count)), np.zeros((usage_rows, count)), np.empty(self._cells.size, UNDO)

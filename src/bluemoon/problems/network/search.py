@@ -39,6 +39,7 @@ class FlowSearch(CutSearch):
         self._waiting = np.zeros(len(oracle.flows), bool)  # whether it was put off the last time
         self._probed = np.zeros(len(oracle.flows), bool)  # whether overloads were sought since it was handed on
         self._seen = np.zeros(len(oracle.flows))  # the share of plain samples in which it failed, if that is large
+        self._log_totals_before: Array | None = None  # the first search for overloads
         self._latest: SparseProposals | None = None
         self._can_starve = oracle.router.contested[oracle.flows] > min(arc.capacity for arc in oracle.network.arcs)
 
@@ -48,6 +49,15 @@ class FlowSearch(CutSearch):
     def least_highs(self) -> Array:
         flows = np.arange(len(self.listed))
         return np.minimum(self._aims.unsought(flows) * self._can_starve, self.listed + self.rest)
+
+    def searched_shares(self) -> Array:
+        """Of each flow's cuts: those that only the search for overloads found, which is not sure to find all."""
+        before, now = self._log_totals_before, self.cuts.log_totals
+        return (
+            np.zeros(len(now))
+            if before is None
+            else -np.expm1(before - np.where(np.isfinite(now), now, 0)) * np.isfinite(now)
+        )
 
     def _profiles_of(self, shell: Shell) -> Array | None:
         """In the order that needs the least rerouting. A long shell waits for the cuts, in case time runs out."""
@@ -110,6 +120,8 @@ class FlowSearch(CutSearch):
     @phase("looking for overloads")
     def _strain(self, left: Array) -> None:
         """One search. If it finds nothing for any flow of about the risk of its probes, it stands for all of them."""
+        if self._log_totals_before is None:
+            self._log_totals_before = self.cuts.log_totals
         log_totals, most = self.cuts.log_totals[left], _MOST_PROBES
         alike = left[: max(most, np.count_nonzero(log_totals >= log_totals[0] + self._aims.log_worth))]
         probes = np.sort(self._job.rng.permutation(alike)[:most])

@@ -2,7 +2,8 @@
 
 It is a beam search. Sets of failures grow by one cause at a time, and each flow in turn nominates the set that strains
 its route most. A set counts for more by what it adds to its parts, or the beam would fill with one good set and idle
-extras. Every cut that is found is varied in each of its members, since cuts come in families.
+extras. A quarter of the beam goes to the sets that fill any arc most, since one more failure may send
+a flow there. Every cut that is found is varied in each of its members, since cuts come in families.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ class StrainSearch:
 
     def run(self, effort: float) -> bool:
         """Gives whether it found anything of weight."""
-        first, width, done = self._cuts.log_totals, int(_FIRST_WIDTH * effort), 0
+        first, width, done = self._cuts.log_totals, int(_FIRST_WIDTH * effort * self._aims.effort), 0
         while True:
             before, depth = self._cuts.log_totals, 0
             while depth < len(self._layers):
@@ -74,12 +75,14 @@ class StrainSearch:
         rows, probes, scores = map(np.concatenate, zip(*layer.nominations, strict=True))
         is_open = ~np.isin(layer.hashes, np.fromiter(layer.extended, np.uint64))
         log_masses, least = layer.log_masses + self._move_logs.max(), self._aims.least_log_masses(self._probes)
+        least = np.append(least.min(), least)
         kept = is_open[rows] & (log_masses[rows] >= least[probes])
         layer.nominations = [(rows := rows[kept], probes := probes[kept], scores := scores[kept])]
         # By probe, by score, and then as they came. Keys that all differ can be sorted the quick way.
         order = ((probes << 48) - (np.round(16 * scores).astype(np.int64) << 28) + np.arange(len(rows))).argsort()
-        counts, best = np.bincount(probes), np.full(len(is_open), np.inf)
-        ranks = np.arange(len(order)) - (counts.cumsum() - counts).repeat(counts)
+        counts, best = np.bincount(probes, minlength=1), np.full(len(is_open), np.inf)
+        ranks = np.arange(len(order), dtype=float) - (counts.cumsum() - counts).repeat(counts)
+        ranks[: counts[0]] *= min(3 / max(int((counts[1:] > 0).sum()), 1), 1)
         np.minimum.at(best, rows[order], ranks - 1e-5 * scores[order])
         # Where few sets strain anything, the likeliest fill the beam.
         able = np.flatnonzero(is_open & (log_masses >= least.min()))
@@ -104,7 +107,7 @@ class StrainSearch:
 
     def _layer(self, depth: int) -> _Layer:
         while len(self._layers) <= depth:
-            moves, strains = np.zeros((0, len(self._layers)), np.intp), np.zeros((0, len(self._probes)), np.uint8)
+            moves, strains = np.zeros((0, len(self._layers)), np.intp), np.zeros((0, 1 + len(self._probes)), np.uint8)
             self._layers.append(_Layer(moves, np.zeros(0, np.uint64), strains, nominations=[(np.zeros(0, int),) * 3]))
         return self._layers[depth]
 
@@ -137,7 +140,7 @@ class StrainSearch:
             below = self._layers[moves.shape[1] - 1]
             for places in _places(below.hashes, hashes - self._move_keys[moves.T]):
                 of_parts[places >= 0] = np.maximum(of_parts[places >= 0], below.strains[places[places >= 0]])
-        row, probe = np.divmod(np.flatnonzero((strains > of_parts) & (strains < FAILED)), len(self._probes))
+        row, probe = np.divmod(np.flatnonzero((strains > of_parts) & (strains < FAILED)), strains.shape[1])
         likelihood = _WORTH_A_FAILURE * log_masses[row] / -np.median(self._move_logs)
         scores = 2.0 * strains[row, probe] - of_parts[row, probe] + likelihood
         layer.nominations.append((len(layer.hashes) + row, probe, scores))
