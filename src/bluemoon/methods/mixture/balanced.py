@@ -62,7 +62,7 @@ class BalancedSampler(Tally[Hits]):
         affordable = max(_FIRST_DEFENSIVE * 2.0 ** min(self._rounds, 30) / size, self._arms.costly_share / 2)
         defensive = min(_MOST_DEFENSIVE_SHARE, affordable)
         self._weights, self._defensive, self._left = weights, defensive, math.ceil(size / (1 - defensive))
-        self._least_defensive = min(self._least_defensive, defensive)
+        self._least_defensive = min(self._least_defensive, float(defensive))
 
     @property
     def batch_size(self) -> int:
