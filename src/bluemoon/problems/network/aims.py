@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +14,8 @@ from bluemoon.stats.estimate import Precision
 
 _LOOSEST = 0.1  # a larger relative error does not shorten the search, since a missed cut can be any size
 _UNFOUND = 0.3  # of the error: what cuts that are too small to look for would add, if there were one for every cause
-_MOST_EFFORT = 16.0  # by which a small error widens the first round of a search
+_MOST_EFFORT = 16.0  # by which a small error or a high confidence widens the first round of a search
+_USUAL_ALPHA = 0.05
 _GROSS = 0.4  # the logarithm of a growth that no flow may have in the last round of a search
 
 
@@ -29,7 +31,9 @@ class Aims:
         self._cuts, self._precision = cuts, precisions[0]
         self._rel_error = min(self._precision.rel_error, _LOOSEST)
         self.log_worth = float(np.log(worth_finding(cuts.members.shape[1], self._rel_error)))
-        self.effort = min(_LOOSEST / self._rel_error, _MOST_EFFORT)
+        self.effort = min(
+            _LOOSEST / self._rel_error * max(math.log(self._precision.alpha, _USUAL_ALPHA), 1), _MOST_EFFORT
+        )
         self._targets = np.array([each.threshold or 0.0 for each in precisions])
 
     def least_log_masses(self, flows: Array) -> Array:

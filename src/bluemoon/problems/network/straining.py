@@ -20,6 +20,7 @@ from bluemoon.protocols import Array, Job
 
 # Rules of thumb, which benchmarks/networks.py checks against sums over all sets of failures.
 _FIRST_WIDTH = 128  # sets of each size that the first round extends. Each round doubles their number.
+_LEAST_WORK = 1.0  # spent even if nothing turns up, since a quiet round proves little. It exhausts a small network.
 _WORTH_A_FAILURE = 0.15 * FULL  # the strain that one more failure is taken to add
 _WORTH_VARYING = 0.01  # a cut's share of some flow's risk
 _AT_ONCE = 1 << 25  # profiles times causes
@@ -60,13 +61,15 @@ class StrainSearch:
     def run(self, effort: float) -> bool:
         """Gives whether it found anything of weight."""
         first, width, done = self._cuts.log_totals, int(_FIRST_WIDTH * effort * self._aims.effort), 0
+        least_work = self._job.work + _LEAST_WORK
         while True:
-            before, depth = self._cuts.log_totals, 0
+            before, calls, depth = self._cuts.log_totals, self._oracle.calls, 0
             while depth < len(self._layers):
                 self._extend(self._nominated(depth, width) if depth else np.zeros((1, 0), np.intp))
                 self._vary_cuts(4 * width)
                 depth += 1
-            if done and not self._aims.has_grown(self._watched, before):
+            is_enough = self._job.work >= least_work or self._oracle.calls == calls
+            if done and is_enough and not self._aims.has_grown(self._watched, before):
                 return self._aims.has_grown(self._watched, first)
             width = done = done + width
 
