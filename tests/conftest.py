@@ -50,6 +50,16 @@ SLOW = (
     *(f"carries_the_mean_is_found[{each}]" for each in ("deep stay", "instant")),
     "test_auto_on_many_parts_that_wear_out",
     "test_auto_on_many_independent_components",
+    *(f"cross-entropy-{each}-dtmc]" for each in ("F[3,3] x=1", "F[20,20] x=4", "F>=3 x=2", "F[2,4] x=2")),
+    "test_path_formulas[cross-entropy-F[20,20] x=4-ctmc]",
+    "thresholds2-fixed-success]",
+    *(f"far_into_the_tail_of_a_delay[{each}" for each in ("erlang(3", "gamma(0.3", "exponential")),
+    *(f"test_a_continuous_state[sequential-{each}]" for each in ("fixed-success", "auto", "fixed-effort")),
+    "test_case[timed-fileserver-50]",
+    "here_and_there[formula without a table]",
+    "test_case_without_the_state_graph[splitting-breakdown-80]",
+    "test_the_examples_run[bounds.md]",
+    "test_targets_across_modules_and_globals[a>4 & b>4-max]",
     *(f"from_few_calls[{each}]" for each in ("rp8", "rp22", "rp53", "rp111")),
     *(
         f"test_far_quantiles[{each}]"
