@@ -41,7 +41,7 @@ PAPER = {
 START, TRUE_PEAK, FALSE_PEAK = {"t": 6}, 0.0, 3.6494
 MOST_CALLS = 20_000
 TANDEM = [sys.executable, "-m", "bluemoon", "bounds", str(EXAMPLES / "tandem.prism"), "-p", "P=? [ q2>0 U q2=CAP ]"]
-TANDEM += ["-c", "CAP=12,arrival=2.5..3.5,service2=5..7", "--json", "--workers", "1"]
+TANDEM += ["-c", "CAP=12,arrival=2.5..3.5,service2=5..7", "--json", "--workers", "1", "--state-graph", "off"]
 TANDEM_EXACT = {"lower": 3.838e-10, "upper": 7.928e-7}
 
 
