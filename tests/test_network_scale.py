@@ -17,13 +17,16 @@ import bluemoon as bm
 from bluemoon.cli.main import run
 from bluemoon.methods.mixture.columns import new_column
 from bluemoon.methods.mixture.sums import Sums
+from bluemoon.options import Options
 from bluemoon.problems.events import cut_search
 from bluemoon.problems.events.cuts import Cuts, Matcher
 from bluemoon.problems.events.oracle import Oracle, System
+from bluemoon.problems.events.problem import EventSettings
 from bluemoon.problems.events.proposals import inflated
 from bluemoon.problems.events.sparse_proposals import SparseProposals
 from bluemoon.problems.network import search
 from bluemoon.problems.network.check import loaded_network
+from bluemoon.problems.network.flows import answer_flows
 from bluemoon.problems.network.router import Router
 from bluemoon.problems.network.separating import Separator
 from bluemoon.protocols import Hits, Samples
@@ -245,3 +248,14 @@ def test_a_run_that_is_out_of_time_gives_every_flow_with_sure_bounds(many_flows,
     flows = json.loads(capsys.readouterr().out)["results"]
     assert len(flows) == 1560 and flows[0]["source"] == "Köln"
     assert all(flow["interval"][0] <= 3.8e-7 and flow["interval"][1] >= 4e-6 for flow in flows)
+
+
+def test_bounds_where_a_flow_never_fails_at_one_corner():
+    (bounds,) = bm.network_risk(nx.cycle_graph(3), [(0, 1, 1)], failure_probability=(0, 0.1), seed=1)
+    assert (bounds.lower.estimate, bounds.upper.estimate) == pytest.approx((0, 0.019))
+
+
+def test_both_bounds_of_connectivity_may_lie_at_one_corner():
+    network = loaded_network(nx.path_graph(3), None, Settings(connectivity=True, failure_probability=0.1))
+    results = answer_flows(network, [0, 0], EventSettings(), Options(seed=1))
+    assert [result.estimate for result in results] == pytest.approx([0.19, 0.19])

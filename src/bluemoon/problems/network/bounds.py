@@ -74,7 +74,9 @@ class _Corners:
             self._searches[point] = self._search_at(point, job)
             self._searches[point].list_likeliest(lambda: True)
         if (point, effort, visit) not in self._drawn:
-            arms = (search := self._searches[point]).proposals(search.ready(np.arange(len(search.usually)), math.inf))
+            search, flows = self._searches[point], np.arange(len(self._network.flows))
+            search.ready(flows, math.inf)
+            arms = search.proposals(flows)  # also for flows that never fail here, since a column is a flow's number
             batches = math.ceil(effort * max(_SAMPLES_A_FLOW * arms.count, _FEWEST_SAMPLES) / _AT_ONCE)
             parts = zip(*(arms.weighted_profiles(_AT_ONCE, job) for _ in range(batches)), strict=True)
             profiles, log_weights, failed = map(np.concatenate, parts)

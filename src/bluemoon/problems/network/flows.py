@@ -46,12 +46,13 @@ def answer_flows(
 ) -> list[FlowResult]:
     """`part` tells this network from others whose answers the same checkpoint keeps."""
     job, is_any = Job.seeded(options.seed), network.flows[0].source == ANY_NODE
+    chosen, places = np.unique(flows, return_inverse=True)  # both bounds of a flow may be at one corner
+    if is_format_1(options) and not is_any:
+        chosen, places = np.array(flows), np.arange(len(flows))
     if is_any or is_format_1(options):
         system: System = Connectivity(network).system() if is_any else format_1.system_of(network, list(flows))
         search = CutSearch(Oracle(system, workers_for(options, job.token, system.name)), job)
-        chosen, places = np.array(flows), np.arange(len(flows))
     else:
-        chosen, places = np.unique(flows, return_inverse=True)  # both bounds of a flow may be at one corner
         search = FlowSearch(FlowOracle(network, chosen, lambda name: workers_for(options, job.token, part + name)), job)
     asked = [network.flows[number] for number in chosen.tolist()]
     ends = [("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target]) for flow in asked]
