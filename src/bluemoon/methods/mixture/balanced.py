@@ -46,7 +46,6 @@ class BalancedSampler(Tally[Hits]):
         self._sums, self._is_open = Sums(arms.log_guesses), np.ones(len(events), bool)
         self._latest: dict[int, Estimate] = {}
         self._rounds, self._least_defensive = 0, 1.0
-        self._weights = np.full(len(events), 1 / len(events))
         guesses = zip(events.values(), np.exp(arms.log_guesses).tolist(), strict=True)
         self._plan(np.array([_hits_needed(precision, guess) for (precision, _), guess in guesses]))
 

@@ -25,7 +25,7 @@ class SparseProposals:
     """
 
     def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, defensive: Array, events: Array, seen: Array) -> None:
-        self._oracle, self._cuts, self._events = oracle, cuts, events
+        self._oracle, self._events = oracle, events
         self.surprises: list[Array] = []
         self.share_of_truth, self._defensive = 1 / len(defensive), len(defensive)
         self.costly_share = float(1 - np.prod(1 - oracle.chances))

@@ -14,7 +14,7 @@ class Unit(NamedTuple):
     size: float | None
 
 
-BITS, KILOBITS, HOURS = Unit("bit/s", 1.0), Unit("kbit/s", 1e3), Unit("hours", 1.0)
+BITS, HOURS = Unit("bit/s", 1.0), Unit("hours", 1.0)
 KIND_OF = {
     **dict.fromkeys(("capacity", "demand"), "rate"),
     **dict.fromkeys(("mtbf", "mttr"), "time"),
