@@ -1,4 +1,3 @@
-import itertools
 import json
 import math
 
@@ -125,21 +124,33 @@ def test_a_range_that_changes_the_states_or_the_question_points_to_sweeps(tmp_pa
     assert "sweep with check" in command(capsys, tmp_path / "coin.pm", "-c", constants, "-p", property)
 
 
+def crowded(links, low, high, **options):
+    """The flow from a to b is crowded out unless c is cut off, at any of the links of its path to a."""
+    graph = nx.Graph([("a", "b", {"capacity": 3})])
+    nx.add_path(graph, ["a", *(f"via{n}" for n in range(links - 1)), "c"], capacity=9)
+    found = bm.network_risk(graph, {("a", "b"): 2, ("c", "b"): 2}, failure_probability=(low, high), **SURE | options)
+    exact = (own + (1 - own) * (1 - others) ** links for own, others in ((low, high), (high, low)))
+    return next(bounds for bounds in found if bounds.upper.source == "a"), *exact
+
+
 def test_a_network_where_a_failure_helps():
-    """The flow from a to b is crowded out unless c is cut off."""
-    graph, demands = (
-        nx.Graph([("a", "b", {"capacity": 3}), ("c", "a", {"capacity": 9})]),
-        {("a", "b"): 2, ("c", "b"): 2},
-    )
-    risks = []
-    for chances in itertools.product([0.05, 0.6], repeat=2):
-        nx.set_edge_attributes(graph, dict(zip(graph.edges, chances, strict=True)), "probability")
-        risks += [r.estimate for r in bm.network_risk(graph, demands, rel_error=1e-9) if r.source == "a"]
-    (bounds,) = (
-        b for b in bm.network_risk(graph, demands, failure_probability=(0.05, 0.6), **SURE) if b.upper.source == "a"
-    )
-    assert_bounds(bounds, min(risks), max(risks))
+    bounds, lower, upper = crowded(1, 0.05, 0.6)
+    assert_bounds(bounds, lower, upper)
     assert bounds.lower.at == {"a-b": 0.05, "a-c": 0.6}
+
+
+@pytest.mark.parametrize(("links", "low", "high", "is_searched"), [(3, 0.001, 0.004, False), (60, 0.001, 0.0045, True)])
+def test_failures_that_each_help_a_little_add_up(links, low, high, is_searched):
+    bounds, lower, upper = crowded(links, low, high)
+    assert_bounds(bounds, lower, upper)
+    assert any("A search" in warning for warning in bounds.upper.warnings) == is_searched
+
+
+def test_a_flow_that_cannot_starve_has_its_bounds_at_the_ends_for_certain():
+    (bounds,) = bm.network_risk(nx.cycle_graph(4), [(0, 2, 1)], failure_probability=(0.1, 0.6), seed=1)
+    for found, chance in ((bounds.lower, 0.1), (bounds.upper, 0.6)):
+        assert found.interval == pytest.approx([(1 - (1 - chance) ** 2) ** 2] * 2)
+        assert (found.guarantee, found.runs, set(found.at.values())) == ("exact", 0, {chance})
 
 
 def test_a_range_that_nothing_uses_is_refused(tmp_path, capsys):

@@ -140,6 +140,15 @@ def test_format_1_opens_whole(tmp_path, kind, property, method, exact):
     assert tighter.interval[0] <= exact <= tighter.interval[1]
 
 
+def test_bounds_on_a_network_go_on_with_the_search_that_they_began_with(tmp_path):
+    file = Path(shutil.copy(FIXTURES / "checkpoint-1-network-bounds.json", tmp_path))
+    stored, demands = file.read_text(), [("a", "b", 2), ("c", "b", 2)]
+    ranges = {"capacity": 3, "failure_probability": (1e-3, 2e-3)}
+    bounds, _ = bm.network_risk(FIXTURES / "triangle.csv", demands, checkpoint=file, **ranges)
+    assert (bounds.upper.estimate, bounds.upper.runs) == (pytest.approx(0.003992008), 5120)
+    assert file.read_text() == stored
+
+
 def test_the_calls_of_format_1_are_served(tmp_path):
     file = Path(shutil.copy(FIXTURES / "checkpoint-1-network.json", tmp_path))
     stored = json.loads(file.read_text())

@@ -142,7 +142,7 @@ def describe_flows(answers: Sequence[Any]) -> str:
         f"{first.calls:,} failure cases routed, {first.seconds:.2f} s, seed {first.seed}."
     ]
     if first.at is not None:
-        notes.append("Bounds come from a search, so are an inner approximation. All else is for the worst case.")
+        notes.append("The two bounds are inner approximations. All else is for the worst case.")
     if searched := sum(SEARCHED in flow.warnings for flow in flows):
         notes.append(f"For {searched:,} flow{'s' * (searched > 1)}: {SEARCHED}")
     if verdicts:

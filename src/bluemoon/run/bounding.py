@@ -20,8 +20,11 @@ from bluemoon.stats.estimate import Precision
 Found = TypeVar("Found", bound=Result)
 SEARCH_SHARE = 0.6  # of the time and the calls, which leaves a fifth for the estimate at each bound
 _INNER = "A search gives an inner approximation: a narrow peak that it never met would put the true bound further out."
+_AT_THE_ENDS = (
+    "The value at the ends of the ranges is an inner approximation. The interval allows for all other points."
+)
 _UNVERIFIED = "{} of the points considered were too far from every sample to be judged."
-_UNFINISHED = "The search was stopped early, so the bound may lie anywhere beyond this value."
+_UNFINISHED = "The search was stopped early, so the bound may lie well beyond this value."
 
 
 class Bounding:
@@ -47,7 +50,12 @@ class Bounding:
     def optima(self, ranged: Ranged[Statistics], space: Space, start: Sequence[Point] = ()) -> dict[int, Optimum]:
         search = Search(Surface(ranged, self.job), space, space.candidates(), self.precision)
         self.search(lambda: search.run(list(dict.fromkeys([*start, *space.first_points()]))))
-        return {side: search.optimum(side) for side in (LOWER, UPPER)}
+        found = {side: search.optimum(side) for side in (LOWER, UPPER)}
+        return found if self._is_finished else {side: replace(each, gap=math.inf) for side, each in found.items()}
+
+    def needs_no_search(self, factor: float) -> bool:
+        """Whether an estimate's interval still meets the asked error once its outer end is moved by this factor."""
+        return (factor - 1) * (1 + self.precision.rel_error / 2) <= self.precision.rel_error
 
     def fresh_options(self, estimates_left: int) -> Options:
         """Each estimate has a seed of its own, since the samples that chose a point flatter it."""
@@ -60,19 +68,23 @@ class Bounding:
         """The estimate at an optimum, with its outer end moved out by what the search left open."""
         assert result.interval is not None and result.estimate is not None
         self._is_interrupted |= INTERRUPTED in result.warnings
-        gap, (low, high) = optimum.gap if self._is_finished else math.inf, result.interval
-        low, high = (low - gap, high) if optimum.side == LOWER else (low, high + gap)
+        (low, high), gap, is_searched = result.interval, optimum.gap, optimum.gap < math.inf
+        if is_proved := not is_searched and optimum.factor < math.inf:
+            low, high = (low / optimum.factor, high) if optimum.side == LOWER else (low, high * optimum.factor)
+        else:
+            low, high = (low - gap, high) if optimum.side == LOWER else (low, high + gap)
         low, high = (max(low, 0.0), min(high, 1.0)) if is_probability else (low, high)
         is_met = low == high or self.precision.is_met(result.estimate, low, high) or result.verdict is not None
-        notes = [_INNER if self._is_finished else _UNFINISHED]
+        is_done = is_met and (is_searched or (is_proved and self.needs_no_search(optimum.factor)))
+        notes = [_INNER if is_searched else _AT_THE_ENDS if is_done else _UNFINISHED]
         notes += [_UNVERIFIED.format(optimum.unverified)] * (optimum.unverified > 0)
         notes += [INTERRUPTED] * (self._is_interrupted and INTERRUPTED not in result.warnings)
         return replace(
             result,
             at=optimum.values,
             interval=(low, high),
-            guarantee="asymptotic",
-            status=result.status if result.status != "converged" or (is_met and self._is_finished) else "out-of-time",
+            guarantee=result.guarantee if is_proved else "asymptotic",
+            status=result.status if result.status != "converged" or is_done else "out-of-time",
             seed=self._options.seed,
             runs=result.runs + self.job.runs // 2,
             steps=result.steps + self.job.steps // 2,

@@ -30,7 +30,10 @@ _MARGINS = {LOWER: 4, UPPER: 12}
 
 @dataclass(frozen=True)
 class Optimum:
-    """No trusted point is better by more than `gap`. `unverified` points could not be judged."""
+    """No trusted point is better by more than `gap`. `unverified` points could not be judged.
+
+    The gap is infinite if no search was finished. It is proved that no point is better by more than the `factor`.
+    """
 
     side: int
     point: Point
@@ -38,6 +41,7 @@ class Optimum:
     gap: float
     unverified: int
     facts: dict[str, Any]
+    factor: float = math.inf
 
 
 class Search:

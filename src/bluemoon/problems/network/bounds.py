@@ -1,7 +1,7 @@
 """Bounds for every flow, where failure probabilities are known only as ranges.
 
 A flow's risk is linear in each probability, so its extremes lie at corners. Which corner is not obvious: one failure
-can relieve a link that another has overloaded.
+can relieve a link that another has overloaded. Where that cannot matter much, the two ends of the ranges serve.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from bluemoon.methods.bounds.corners import CornerSearch
 from bluemoon.methods.bounds.search import LOWER, UPPER, Optimum, Search
 from bluemoon.methods.bounds.space import FiniteSet, Space
 from bluemoon.methods.bounds.surface import Surface
@@ -26,6 +27,7 @@ from bluemoon.problems.network import format_1
 from bluemoon.problems.network.connectivity import Connectivity
 from bluemoon.problems.network.flows import answer_flows, is_format_1
 from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.router import Router
 from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Array, CancellationToken, Job, Point, Probe
 from bluemoon.results import Bounds
@@ -102,25 +104,45 @@ class _RangedFlow:
         return statistics @ (np.log(chances) - np.log1p(-chances)).astype(np.float32) + np.log1p(-chances).sum()
 
 
+def _factors_beyond_ends(network: Network) -> list[float]:
+    """For each flow, how far a bound can lie beyond its risk with all probabilities low, or with all high.
+
+    A flow that cannot starve is never helped by a failure. For any other, moving a probability from its end can favour
+    only the profiles in which that cause is absent, and by no more than (1 - low) / (1 - high).
+    """
+    if network.flows[0].source == ANY_NODE:
+        return [1.0]
+    ranged = [cause for cause in network.causes if cause.probability < cause.highest]
+    factor = math.prod((1 - each.probability) / (1 - each.highest) if each.highest < 1 else math.inf for each in ranged)
+    return [factor if can_starve else 1.0 for can_starve in Router(network).can_starve.tolist()]
+
+
 def answer_network_bounds(network: Network, settings: EventSettings, options: Options) -> list[Bounds]:
     bounding, count = Bounding(options), len(network.flows)
-    corners = _Corners(network, options, bounding.job.token)
+    # The answers in such a checkpoint suit only the search that it began with.
+    is_plain = options.store is not None and "ends" not in options.store.estimations.get("network", {})
+    corners, factors = _Corners(network, options, bounding.job.token), _factors_beyond_ends(network)
     causes = [network.causes[number] for number in corners.ranged]
     space = Space({f"{number}": FiniteSet([c.probability, c.highest]) for number, c in enumerate(causes)})
     ends = [space.nearest([end] * len(causes)) for end in (0, 1)]
-    optima = {}
+    optima = {
+        (flow, side): Optimum(side, ends[side == UPPER], {}, math.inf, 0, {}, factors[flow])
+        for flow in range(count)
+        for side in (LOWER, UPPER)
+    }
 
     def search_each_flow() -> None:
         for flow in range(count):
-            search = Search(Surface(_RangedFlow(corners, flow), bounding.job), space, [], bounding.precision)
-            search.run(ends)
-            optima.update({(flow, side): replace(search.optimum(side), facts={}) for side in (LOWER, UPPER)})
+            if is_plain or not bounding.needs_no_search(factors[flow]):
+                surface = Surface(_RangedFlow(corners, flow), bounding.job)
+                search = (Search if is_plain else CornerSearch)(surface, space, [], bounding.precision)
+                search.run(ends)
+                optima.update({(flow, side): replace(search.optimum(side), facts={}) for side in (LOWER, UPPER)})
 
     bounding.search(search_each_flow)
     groups, found = defaultdict(list), {}
-    for flow, side in ((flow, side) for flow in range(count) for side in (LOWER, UPPER)):
-        optima.setdefault((flow, side), Optimum(side, ends[side == UPPER], {}, math.inf, 0, {}))
-        groups[optima[flow, side].point].append((flow, side))
+    for key, optimum in optima.items():
+        groups[optimum.point].append(key)
     for done, (point, wanted) in enumerate(groups.items()):
         asked, fresh = replace(settings, intervals=2 * count), bounding.fresh_options(len(groups) - done)
         results = answer_flows(corners.network_at(point), [flow for flow, _ in wanted], asked, fresh)

@@ -64,6 +64,7 @@ class Router:
         # A flow starves only on an arc that would be overloaded even if no flow asked for more than it does.
         smaller = (rising := np.sort(self.demands)).searchsorted(self.demands)
         self.contested = np.append(0.0, rising.cumsum())[smaller] + self.demands * (len(rising) - smaller)
+        self.can_starve = self.contested > min(arc.capacity for arc in network.arcs)
         roots, self._tree_of = np.unique(roots, return_inverse=True)
         self._leaves, cells = leaves, self._tree_of * size + leaves
         self._trees = np.zeros(len(roots), TREE)

@@ -41,7 +41,7 @@ class FlowSearch(CutSearch):
         self._seen = np.zeros(len(oracle.flows))  # the share of plain samples in which it failed, if that is large
         self._log_totals_before: Array | None = None  # the first search for overloads
         self._latest: SparseProposals | None = None
-        self._can_starve = oracle.router.contested[oracle.flows] > min(arc.capacity for arc in oracle.network.arcs)
+        self._can_starve = oracle.router.can_starve[oracle.flows]
 
     def aim_at(self, precisions: Sequence[Precision]) -> None:
         self._aims = Aims(self.cuts, precisions)
