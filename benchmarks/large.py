@@ -3,8 +3,9 @@
 Usage: large.py SUITE [SEEDS] [FIRST_SEED] [CASE...], where SUITE is own, large, generated, longrun, auto or
 splitting. The last four run with --state-graph off, since some or all of their models are small enough to solve.
 
-With --shared in front, runs go side by side with one core each, which takes half as long. A seed gives the same answer
-on any number of cores, so only a run that is out of time is repeated, with all the cores to itself.
+A seed gives the same answer on any machine and any number of cores, so runs get time to finish and all count towards
+coverage. With --shared in front, they go side by side with one core each, which takes half as long. The slowest seed of
+a case is then run again with all the cores, if that is needed to judge the goal for time.
 """
 
 from __future__ import annotations
@@ -21,11 +22,12 @@ from common import command, goal, print_table
 from generated import written
 from known import Case, available
 
-TIME_LIMIT = 20
+GOAL_SECONDS, TIME_LIMIT = 20, 120
 ROUNDING = 1e-4  # some exact answers have only five digits
 
 
 class Outcome(NamedTuple):
+    seed: int
     converged: bool
     holds: bool
     ratio: float  # of the estimate to the exact answer
@@ -39,15 +41,15 @@ def outcome(case: Case, seed: int, *flags: str) -> Outcome:
     low, high = result["interval"]
     holds = low <= case.exact * (1 + ROUNDING) and case.exact <= high * (1 + ROUNDING)
     figures = result["estimate"] / case.exact, run.seconds, run.megabytes
-    return Outcome(result["status"] == "converged", holds, *figures)
+    return Outcome(seed, result["status"] == "converged", holds, *figures)
 
 
-def row(name: str, runs: list[Outcome]) -> list[str]:
+def row(name: str, runs: list[Outcome], slowest: float) -> list[str]:
     """Coverage counts converged runs only, since the others have very wide intervals."""
     done, seconds = [run for run in runs if run.converged], [run.seconds for run in runs]
     held, ratios = sum(run.holds for run in done), [run.ratio for run in done]
     megabytes, least = max(run.megabytes for run in runs), 0.93 if name == "pooled" else 0.86
-    met = len(done) == len(runs) and held >= least * len(runs) and all(abs(ratio - 1) < 0.25 for ratio in ratios)
+    faulty = [run.seed for run in runs if not run.converged or abs(run.ratio - 1) >= 0.25]
     return [
         name,
         f"{len(done)} of {len(runs)}",
@@ -55,30 +57,31 @@ def row(name: str, runs: list[Outcome]) -> list[str]:
         f"{min(ratios):.2f} to {max(ratios):.2f}" if done else "",
         f"{statistics.median(seconds):.1f}, {max(seconds):.1f}",
         f"{megabytes:.0f}",
-        goal(met and megabytes < 500 and max(seconds) < TIME_LIMIT),
+        goal(not faulty and held >= least * len(runs) and megabytes < 500) + "".join(f", seed {n}" for n in faulty[:5]),
+        f"{slowest:.1f}: {goal(slowest < GOAL_SECONDS)}",
     ]
 
 
 def main(suite: str, seeds: str = "50", first_seed: str = "1000", *names: str, shared: bool = False) -> None:
-    folder, pooled = tempfile.TemporaryDirectory(), []
+    folder, pooled, slowest = tempfile.TemporaryDirectory(), [], {}
     cases = written(Path(folder.name), names) if suite == "generated" else available(suite)
     cases = {name: case for name, case in cases.items() if name in names or not names}
     flags = "--state-graph", "auto" if suite in ("own", "large") else "off"
 
     def measured(name: str) -> list[str]:
         case, numbers = cases[name], range(int(first_seed), int(first_seed) + int(seeds))
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            firsts = list(pool.map(lambda seed: shared and outcome(case, seed, *flags, "--workers", "1"), numbers))
-        runs = [
-            first if first and first.converged and first.seconds < TIME_LIMIT else outcome(case, seed, *flags)
-            for seed, first in zip(numbers, firsts, strict=True)
-        ]
+        workers = ("--workers", "1") if shared else ()
+        with ThreadPoolExecutor(os.cpu_count() if shared else 1) as pool:
+            runs = list(pool.map(lambda seed: outcome(case, seed, *flags, *workers), numbers))
+        last = max(runs, key=lambda run: run.seconds)
+        slowest[name] = (outcome(case, last.seed, *flags) if shared and last.seconds >= GOAL_SECONDS else last).seconds
         pooled.extend(runs)
-        return row(name, runs)
+        return row(name, runs, slowest[name])
 
     head = ["Case", "Converged", "Held", "Estimate over truth", "Median, most seconds", "MB", "Goals"]
+    head.append(f"Slowest within {GOAL_SECONDS} s")
     print_table(head, map(measured, cases))
-    print_table(head, [row("pooled", pooled)])
+    print_table(head, [row("pooled", pooled, max(slowest.values()))])
 
 
 if __name__ == "__main__":
