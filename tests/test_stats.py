@@ -104,6 +104,16 @@ def test_a_heavy_tail_is_not_called_converged():
     assert estimate.low < 2e-8 < estimate.high
 
 
+@pytest.mark.parametrize("outliers", [1, 3])
+def test_a_few_samples_far_beyond_a_light_tail_keep_a_run_going(outliers):
+    values = 1e-9 * np.random.default_rng(1).random(2000) ** -0.2
+    usual, outlying = (WeightedMean(PRECISION, PriorKnowledge(extends_tail=True)) for _ in "ab")
+    usual.add(weighted(values))
+    outlying.add(weighted(np.append(values, [0.025 * values.sum()] * outliers)))
+    assert usual.is_done() and not outlying.is_done()
+    assert outlying.estimate().high > 1.2 * outlying.estimate().value
+
+
 def steady(prior, floor=()):
     tally = WeightedMean(PRECISION, prior)
     tally.floor = Floor(*floor)

@@ -19,6 +19,9 @@ _HEAVY_TAIL = 0.7
 _DOUBTFUL_TAIL, _ENOUGH_FOR_DOUBT = 0.5, 1000
 # Where the interval allows for the tail beyond the largest sample, this index is accepted from so many hits on.
 _EXTENDED_TAIL, _ENOUGH_TO_EXTEND = 0.9, 2000
+# In a Pareto tail, the log excesses of the n largest samples over the next add up to the index times a gamma variate of
+# shape n. It exceeds these values once in a hundred times, and a false alarm only costs time.
+_OUTLYING = (4.61, 6.64, 8.41, 10.05)
 
 
 class Largest:
@@ -44,6 +47,16 @@ class Largest:
         values = np.maximum(self.values, self.foreseen)
         return float(np.log(values[:tail] / values[tail]).mean()) if tail > 0 else 0.0
 
+    def outlier_index(self, tail_index: float) -> float:
+        """Hill's estimate from the few largest alone, if they lie too far out to belong to the tail of the others.
+
+        They then come from a way to fail that is seldom met, and the index of the many says nothing of its size.
+        """
+        logs = np.log(self.values[: len(_OUTLYING) + 1])
+        excesses = [(logs[:count] - logs[count]).sum() for count in range(1, len(logs))]
+        outlying = (each / count for count, each in enumerate(excesses, 1) if each > _OUTLYING[count - 1] * tail_index)
+        return float(max(outlying, default=0.0))
+
 
 @dataclass(frozen=True)
 class Health:
@@ -56,10 +69,9 @@ class Health:
         share = float(largest.values[0]) / (moments.mean * moments.count) if len(largest.values) else 0.0
         return cls(moments.effective_size, share, largest.tail_index(moments.effective_size))
 
-    @property
-    def beyond_largest(self) -> float:
-        """The share of the mean that a Pareto tail of this index has beyond the largest sample."""
-        index = min(self.tail_index, _EXTENDED_TAIL)
+    def beyond_largest(self, outlier_index: float) -> float:
+        """The share of the mean that a Pareto tail has beyond the largest sample, with the higher of two indices."""
+        index = min(max(self.tail_index, outlier_index), _EXTENDED_TAIL)
         return self.largest_share * index / (1 - index)
 
     def complaints(

@@ -115,7 +115,9 @@ class WeightedMean(ScalarTally):
         facts["largest_shares"] = (self._largest.values[:_SHOWN] / self._decided.mean / self.count).tolist()
         if (unseen := self._unseen(high - value)) > (high - value) / 2:
             warnings += (f"Tuning met ways to fail worth {unseen:.2g} that this run was too short to meet.",)
-        high = min(high + unseen + self._prior.extends_tail * health.beyond_largest * value, math.exp(self._log_most))
+        if self._prior.extends_tail:
+            unseen += health.beyond_largest(self._largest.outlier_index(health.tail_index)) * value
+        high = min(high + unseen, math.exp(self._log_most))
         if math.log(max(high, 5e-324)) < self.floor.log_value:
             floor = math.exp(self.floor.log_value)
             complaints.append(f"{self.floor.source} puts the {self._subject} at {floor:.3g} or more")
