@@ -13,6 +13,7 @@ import bluemoon as bm
 from bluemoon.engine.graph import Explorer
 from bluemoon.engine.twisted.process import TwistedPaths
 from bluemoon.importance.likeliest import likeliest_ways
+from bluemoon.methods.twisted.allocation import Allocation
 from bluemoon.methods.twisted.learner import ValueLearner
 from bluemoon.methods.twisted.network import Network
 from bluemoon.methods.twisted.population import Population
@@ -128,6 +129,15 @@ def test_a_path_does_not_depend_on_the_paths_beside_it():
     for each in mixed, alike:
         process.advance(each, network.packed(), (-1e300 * ones, 1e300 * ones), 3 * ones, np.inf * ones, job())
     assert np.array_equal(mixed[0], alike[0]) and not np.array_equal(mixed[0], states[-64])
+
+
+def test_paths_that_keep_up_still_follow_a_network_that_has_written_them_off():
+    process, network = untrained(AWKWARD.format(kind="dtmc"), "P=? [ F x=8 ]")
+    states = process.start(network.packed(), job()).repeat(300, axis=0)
+    allocation, now = Allocation(process, states[:1], np.ones(1), -1e300), process.standing(states)
+    now.log_values[100:] -= 30
+    now.scores[:200] += 1
+    assert allocation.shares(states, np.arange(300), 0.0).valued[100:200].sum() > 0.05
 
 
 def test_a_round_of_learning_can_be_undone():

@@ -15,7 +15,9 @@ from bluemoon.protocols import Array, TwistedProcess
 
 # The shares are rules of thumb, checked by benchmarks/large.py. They go by weight times value; by that within each
 # rung of progress; by weight times score within each rung; by the rarest fact; and by weight alone.
-_BY_VALUE, _BY_RUNG, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT = 0.48, 0.14, 0.12, 0.09, 0.17
+_BY_VALUE, _BY_RUNG, _BY_SCORE, _BY_NOVELTY, _BY_WEIGHT = 0.36, 0.14, 0.12, 0.09, 0.17
+_AS_PEERS = 0.12  # for paths that are like the valued ones in weight and score, whatever their own value
+_HEAVIEST_PEER = 2.0  # a path that is e^2 times heavier than those gets no more for being heavier still
 _BY_SEARCH, _BY_WHOLE_SEARCH = 0.5, 5.0  # on top of these, by weight times the value that a search has found
 _BINS = 12  # a dozen rungs each get enough paths to be of use
 _RUNGS = 6  # likewise for each of several parts
@@ -87,7 +89,10 @@ class Allocation:
         focus *= np.exp(
             (log_weights - self._log_guess + _NEGLIGIBLE).clip(-30, 0) * (progress.parts < process.precursors)
         )
-        valued = (1 - doubt) * _BY_VALUE * _within(everyone, worth) + boost * _BY_RUNG * _within(rungs, worth, focus)
+        by_value = _within(everyone, worth)
+        as_peers = _within(everyone, _log_likeness(by_value, log_weights, progress.scores))
+        valued = (1 - doubt) * (_BY_VALUE * by_value + _AS_PEERS * as_peers)
+        valued += boost * _BY_RUNG * _within(rungs, worth, focus)
         guided = boost * _BY_SCORE * _within(rungs, log_weights + progress.scores * is_started, focus)
         if (searched := process.searched_values(states)) is not None and np.isfinite(searched[alive]).any():
             share = _BY_WHOLE_SEARCH if process.is_informed else _BY_SEARCH
@@ -110,6 +115,17 @@ class Allocation:
         totals = self._process.rarest_totals(states, alive, np.exp(np.maximum(log_sizes, -600)))
         rarest = np.log(totals.clip(max=len(alive))).clip(-_RAREST)
         return _within(_binned(rarest, math.log(4)), log_sizes - rarest)
+
+
+def _log_likeness(by_value: Array, log_weights: Array, scores: Array) -> Array:
+    """How far each path keeps up with the valued ones, in its weight and its score.
+
+    A network can write off a whole class of states that it has met only on hopeless paths. If paths were dropped as
+    soon as they entered that class, none would ever reach the target from there and put it right.
+    """
+    lags = (by_value * scores).sum() - scores
+    spread = (by_value * lags**2).sum() + 1e-12
+    return np.minimum(log_weights, (by_value * log_weights).sum() + _HEAVIEST_PEER) - lags.clip(0) ** 2 / (2 * spread)
 
 
 def _binned(keys: Array, least_width: float) -> Array:
