@@ -124,11 +124,11 @@ def test_a_range_that_changes_the_states_or_the_question_points_to_sweeps(tmp_pa
     assert "sweep with check" in command(capsys, tmp_path / "coin.pm", "-c", constants, "-p", property)
 
 
-def crowded(links, low, high, **options):
+def crowded(links, low, high):
     """The flow from a to b is crowded out unless c is cut off, at any of the links of its path to a."""
     graph = nx.Graph([("a", "b", {"capacity": 3})])
     nx.add_path(graph, ["a", *(f"via{n}" for n in range(links - 1)), "c"], capacity=9)
-    found = bm.network_risk(graph, {("a", "b"): 2, ("c", "b"): 2}, failure_probability=(low, high), **SURE | options)
+    found = bm.network_risk(graph, {("a", "b"): 2, ("c", "b"): 2}, failure_probability=(low, high), **SURE)
     exact = (own + (1 - own) * (1 - others) ** links for own, others in ((low, high), (high, low)))
     return next(bounds for bounds in found if bounds.upper.source == "a"), *exact
 

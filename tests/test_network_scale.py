@@ -255,6 +255,15 @@ def test_bounds_where_a_flow_never_fails_at_one_corner():
     assert (bounds.lower.estimate, bounds.upper.estimate) == pytest.approx((0, 0.019))
 
 
+def test_the_search_for_bounds_allows_for_a_flow_that_never_fails_at_one_corner():
+    ranges = {"capacity": 3, "failure_probability": (0, 0.1)}
+    found = bm.network_risk(nx.cycle_graph(3), [(0, 1, 2), (2, 1, 2)], seed=1, **ranges)
+    assert [bounds.lower.estimate for bounds in found] == [0, 0]
+    # At worst the third link never fails, so that both flows starve whenever either of theirs does.
+    assert [bounds.upper.estimate for bounds in found] == pytest.approx([1 - 0.9**2] * 2)
+    assert all(any("A search" in warning for warning in bounds.upper.warnings) for bounds in found)
+
+
 def test_both_bounds_of_connectivity_may_lie_at_one_corner():
     network = loaded_network(nx.path_graph(3), None, Settings(connectivity=True, failure_probability=0.1))
     results = answer_flows(network, [0, 0], EventSettings(), Options(seed=1))
