@@ -4,11 +4,15 @@ import threading
 import time
 
 import pytest
-from support import EXAMPLES, load
+from support import EXAMPLES, kernel_kind, load, question
+from units import units
 
 import bluemoon as bm
 from bluemoon.cli.main import run
 from bluemoon.engine.native import jit
+from bluemoon.engine.process import PlainPaths
+from bluemoon.engine.sparse.forms import Forms
+from bluemoon.engine.sparse.shapes import Sorter
 from bluemoon.options import Options
 from bluemoon.problems.model.check import Checker
 from bluemoon.protocols import CancellationToken, StoppedError, check_cancelled
@@ -34,6 +38,22 @@ def test_reading_looks_at_the_token():
     token.cancel()
     with token.in_force(), pytest.raises(StoppedError):
         load("dtmc module M x : [0..1]; endmodule")
+
+
+@pytest.mark.parametrize("owner, step", [(Forms, "__call__"), (Sorter, "add")])
+def test_lowering_stops_within_a_few_of_many_parts(monkeypatch, owner, step):
+    asked = question(units(100, 1.5), "P=? [ F<=100 down>=7 ]")
+    token, calls, real = CancellationToken(), [], getattr(owner, step)
+
+    def cancelling(*arguments):
+        token.cancel()
+        calls.append(arguments)
+        return real(*arguments)
+
+    monkeypatch.setattr(owner, step, cancelling)
+    with kernel_kind("sparse"), token.in_force(), pytest.raises(StoppedError):
+        _ = PlainPaths(asked, 10).kernel
+    assert 0 < len(calls) < 5
 
 
 def test_a_model_that_is_not_read_in_time_gives_a_result_that_says_so(endless_reading):

@@ -18,6 +18,7 @@ from bluemoon.model import operators as op
 from bluemoon.model.automata import Model
 from bluemoon.model.evaluation import is_computable
 from bluemoon.model.expression import Expr, Type, Variable
+from bluemoon.protocols import check_cancelled
 
 # In nodes. A rule costs about as much as twenty of them, but runs only if what it reads has changed.
 _MOST_INLINE, _MOST_REPEATED, _MANY_USES = 32, 12, 8
@@ -59,6 +60,7 @@ class Forms:
     def __call__(self, root: Expr) -> Described:
         known, stack = self._known, [root]
         while root not in known:
+            check_cancelled()
             node = stack[-1]
             if node.args and node not in self._terms:
                 self._terms[node] = self._chains.terms(node)

@@ -13,7 +13,7 @@ from bluemoon.engine.sparse.forms import Described, Form
 from bluemoon.model import operators as op
 from bluemoon.model.automata import Model
 from bluemoon.model.expression import Expr, Type, Variable
-from bluemoon.protocols import Array
+from bluemoon.protocols import Array, check_cancelled
 
 NOW, NOW_REST = cell_at(Fixed.NOW), cell_at(Fixed.NOW_REST)
 _Column = tuple[Expr, ...]
@@ -28,6 +28,7 @@ class Sorter:
 
     def add(self, template: Any, numbers: Callable[[], tuple[int, ...]]) -> None:
         """`numbers` is asked for the member's own once all that it reads has got its rule."""
+        check_cancelled()
         leaves: list[Expr] = []
         key = self._key(template, leaves)
         # It matters which leaves are one and the same, since a write to one may be read through another.
