@@ -79,7 +79,7 @@ def outbreak() -> Case:
     return Case(cases, {"margin": lambda x: 150 - x, "avoid": lambda x: x == 0}, float(exact))
 
 
-def _k_of_n(units: int, most: int, fails: float, repairs: float, steps: int) -> float:
+def k_of_n(units: int, most: int, fails: float, repairs: float, steps: int) -> float:
     kernel = np.zeros((units + 1, units + 1))
     for down in range(most):
         stay, new = (
@@ -98,7 +98,7 @@ def pumps() -> Case:
         return np.where(down, rng.random(down.shape) > 0.5, rng.random(down.shape) < 5e-4)
 
     keywords = {"margin": lambda down: 5 - down.sum(axis=1), "max_steps": 100}
-    return Case(Arrays(lambda n, rng: np.zeros((n, 12), bool), step), keywords, _k_of_n(12, 5, 5e-4, 0.5, 100))
+    return Case(Arrays(lambda n, rng: np.zeros((n, 12), bool), step), keywords, k_of_n(12, 5, 5e-4, 0.5, 100))
 
 
 def untiltable() -> Case:

@@ -12,12 +12,13 @@ from support import FALSE_ALARM, assert_mean, job, with_slow
 
 import bluemoon as bm
 from bluemoon.methods.tilted_splitting import recording
+from bluemoon.methods.tilted_splitting.bursts import BurstChances
 from bluemoon.methods.tilted_splitting.cells import Tree
 from bluemoon.methods.tilted_splitting.families import POISSON
 from bluemoon.methods.tilted_splitting.guide import AdditiveGuide
 from bluemoon.methods.tilted_splitting.laws import TRUE_LAW, Blends, Histogram, Histograms
 from bluemoon.methods.tilted_splitting.mixture import Mixture, Way
-from bluemoon.methods.tilted_splitting.paths import DISTANCE, EXTRAS, Plan
+from bluemoon.methods.tilted_splitting.paths import DISTANCE, EXTRAS, Bursts, Plan
 from bluemoon.options import Options
 from bluemoon.problems.simulator.check import _problem
 
@@ -77,7 +78,7 @@ def paths_of(form):
 
 
 @pytest.mark.parametrize("form, stride", [("generator", 1), ("arrays", 1), ("arrays", 2)])
-def test_arbitrary_tilts_and_guides_are_unbiased(form, stride):
+def test_arbitrary_tilts_bursts_and_guides_are_unbiased(form, stride):
     """The guides are wrong on purpose, so that paths are both split and dropped."""
     guides = [
         AdditiveGuide(0.0, 1.0, [(0, np.array([1.0, 2, 3]), np.array(own))]) for own in ([3.5, -0.5, 0], [-0.3, 3, 0])
@@ -91,7 +92,9 @@ def test_arbitrary_tilts_and_guides_are_unbiased(form, stride):
         {counts: (cells, Blends(POISSON, [TRUE_LAW, ((1.0, 1.0),)])), coins: (cells, Histograms([coin, Histogram()]))},
         {},
     ]
-    ways = [Way(tilt, guide, mass) for tilt, guide, mass in zip(tilts, [*guides, None], (-3, -3, -5), strict=True)]
+    chances = BurstChances(cells, np.array([1.5]), np.array([[0.6, 0.3], [0.1, 0.2]]))
+    bursts = None, Bursts(tilts[0], chances), Bursts(tilts[1], chances)
+    ways = list(map(Way, tilts, bursts, [*guides, None], (-3, -3, -5)))
     samples = Mixture(paths, ways, stride, 300).draw(200_000 if form == "arrays" else 80_000, job())
     assert_mean(samples.values, samples, exact_walk())
 

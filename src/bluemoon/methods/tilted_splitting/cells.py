@@ -40,7 +40,6 @@ class Tree:
         self.reads_extras = bool((self._feature < EXTRAS).any())
 
     def of(self, features: Array, extras: Sequence[Any], rows: Array | None = None) -> Array:
-        """With `rows`, it is for those of the features."""
         starts = (np.arange(len(features)) if rows is None else rows)[:, None] * features.shape[1]
         numbers = features.ravel()
         strides = self._feature - EXTRAS

@@ -90,10 +90,11 @@ class DriftingCells:
         self._drift = drift
         self._last: tuple[Any, list[float]] = None, []
 
-    def of(self, features: Array, extras: Sequence[Any]) -> Array:
+    def of(self, features: Array, extras: Sequence[Any], rows: Array | None = None) -> Array:
         shifts = self._drift.of(features)
-        shifts = shifts[:, np.minimum(extras[0], shifts.shape[1] - 1)]
-        return np.stack(np.broadcast_arrays(self._cells.of(features, extras), shifts), axis=-1)
+        elements = np.minimum(extras[0], shifts.shape[1] - 1).astype(int)
+        shifts = shifts[:, elements] if rows is None else shifts[rows[:, None], elements]
+        return np.stack(np.broadcast_arrays(self._cells.of(features, extras, rows), shifts), axis=-1)
 
     def of_one(self, features: Sequence[float], extras: Sequence[float]) -> Any:
         seen, shifts = self._last

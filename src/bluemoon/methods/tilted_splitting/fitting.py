@@ -32,7 +32,7 @@ def fitted_tilt(forest: Forest, flows: Array, power: float, job: Job) -> dict[Si
         drift = None
         if family is NORMAL and (found := fitted_drift(features, draws, weights)):
             drift, draws = found[0], draws._replace(x=draws.x - found[1])
-        tree, groups = _divided(family, features, draws, weights, job)
+        tree, groups = divided(family, features, draws, weights, job)
         if family is UNIFORM:
             histograms = fitted_histograms(draws.x, weights, groups, power, job)
             if any(len(each.masses) > 1 for each in histograms):
@@ -47,7 +47,7 @@ def fitted_tilt(forest: Forest, flows: Array, power: float, job: Job) -> dict[Si
     return tilt
 
 
-def _divided(family: Family, features: Array, draws: Draws, weights: Array, job: Job) -> tuple[Tree, list[Array]]:
+def divided(family: Family, features: Array, draws: Draws, weights: Array, job: Job) -> tuple[Tree, list[Array]]:
     """With the draws in each cell."""
     preferred = [*(EXTRAS + each for each in range(features.shape[1]) if each != TASTE), *range(EXTRAS)]
     is_extreme = family.is_extreme(draws.x, draws.a, draws.b)

@@ -60,7 +60,7 @@ def fitted_guide(forest: Forest, flows: Array, level: float, effective_hits: flo
     is_wanted = (looks.nearest > level) & (looks.features[:, STEP] >= 0)
     if not flows[is_wanted].any():
         return None
-    rows, counts = _balanced(looks.features[:, DISTANCE], is_wanted, flows, job)
+    rows, counts = _balanced(looks.features[:, DISTANCE], is_wanted, flows, effective_hits, job)
     looks, flows = selected(looks, rows), flows[rows] * counts
     log_exposures = looks.log_share + np.log(looks.repeats * counts / forest.count)
     columns = distinct_columns(looks.features, [each for each in range(looks.features.shape[1]) if each != TASTE])
@@ -94,18 +94,25 @@ def fitted_guide(forest: Forest, flows: Array, level: float, effective_hits: flo
     return AdditiveGuide(float(constant), float(found[1]), functions)
 
 
-def _balanced(distances: Array, is_wanted: Array, flows: Array, job: Job) -> tuple[Array, Array]:
+def stretches_of(distances: Array, flows: Array) -> Array:
+    """Their numbers. They divide the distances of the looks that have paid evenly."""
+    paid = distances[flows > 0]
+    return (((distances - paid.min()) / (np.ptp(paid) or 1)).clip(0, 1) * (_STRETCHES - 0.01)).astype(int)
+
+
+def _balanced(distances: Array, is_wanted: Array, flows: Array, effective_hits: float, job: Job) -> tuple[Array, Array]:
     """Some looks, with their weights. Each stretch of the distance weighs the same, however long paths stay in it."""
     rows = np.flatnonzero(is_wanted)
-    own, flows = distances[rows], flows[rows]
-    paid = own[flows > 0]
-    stretches = (((own - paid.min()) / (np.ptp(paid) or 1)).clip(0, 1) * (_STRETCHES - 0.01)).astype(int)
+    flows = flows[rows]
+    stretches = stretches_of(distances[rows], flows)
     classes = 2 * stretches + (flows > 0)
     sizes = np.bincount(classes)
     chances = np.minimum(_MOST_LOOKS / np.count_nonzero(sizes) / sizes[classes], 1)
     is_kept = job.rng.random(len(rows)) < chances
-    # A stretch through which only part of the payoff has gone does weigh less.
-    return rows[is_kept], (1 / chances / np.bincount(stretches, flows).clip(1)[stretches])[is_kept]
+    # A stretch tells as much as the looks that have paid there, however light they are, and at most as all the hits.
+    sums, squares = (np.bincount(stretches, each) for each in (flows, flows**2))
+    units = np.where(sums > 0, np.maximum(sums, effective_hits * squares / sums.clip(1e-300)), 1).clip(1e-100)
+    return rows[is_kept], (1 / chances / np.where(sums < 1, units.clip(max=1), sums)[stretches])[is_kept]
 
 
 def _knots(values: Array, flows: Array, count: int) -> Array:

@@ -21,6 +21,7 @@ from bluemoon.stats.weighted import PriorKnowledge, WeightedMean
 _MOST_REFINEMENTS = 12
 _NEXT_TO_NOTHING = 0.1  # work units, for which another round is always worth it
 _SLIGHT = 0.1  # of the asked error. A way with less of the answer is not followed, and only raises its upper end.
+_UNMET = 0.3  # of the asked error, for which the witnesses that a run is too short to meet may stand
 _TOO_MANY_WAYS = "the simulator has more ways to fail than could be followed"
 
 
@@ -52,6 +53,13 @@ class Learner:
             self.trial = None
             self._refine()
 
+    def needed(self, trial: Trial, mixture: Mixture, log_floor: float = -math.inf) -> float:
+        """The work for a run, which must also be long enough to meet paths as heavy as the witnesses."""
+        error, guess = self._precision.rel_error, mixture.log_guess
+        log_weight = self.rounds.witnesses.heavy_under(mixture).log_weight_above(guess + math.log(_UNMET * error))
+        roots = math.exp(min(log_weight - guess, 50)) / error
+        return max(trial.needed(log_floor), roots * trial.work / trial.tally.count)
+
     def _refine(self) -> None:
         """Until a run would cost little more than another round does, or some rounds have gained nothing."""
         rounds, search, job = self.rounds, self.search, self.rounds.job
@@ -67,8 +75,9 @@ class Learner:
             tally = WeightedMean(self._precision, PriorKnowledge())
             tally.add(mixture.samples(forests))
             trial = Trial(tally, job.work - before)
-            needed = trial.needed(self.trial.tally.log_floor if self.trial else -math.inf)
-            least = self.trial.needed(tally.log_floor) if self.trial else math.inf
+            heavy = rounds.witnesses.heavy_under(mixture)
+            needed = self.needed(trial, mixture, self.trial.tally.log_floor if self.trial else -math.inf)
+            least = self.needed(self.trial, self.mixture, tally.log_floor) if self.trial and self.mixture else math.inf
             idle = 0 if needed < 0.8 * least else idle + (trial.hits > FEWEST_HITS / 2)
             if needed < least:
                 shift = tally.log_mean - mixture.log_guess
@@ -84,8 +93,8 @@ class Learner:
             ):
                 break
             for own, forest in enumerate(forests):
-                if lesson := lesson_of(forest, logs[own], HIT, False, job):
+                if lesson := lesson_of(*(taught := heavy.added_to(forest, logs[own], own)), HIT, False, job):
                     search.ways[own] = lesson.way._replace(log_mass=lesson.way.log_mass + math.log(shares[own]))
-                    rounds.heed(lesson, forest, HIT, len(forests) == 1)
+                    rounds.heed(lesson, taught[0], HIT, len(forests) == 1)
         if self.mixture and self.trial:
             search.ways = list(self.mixture.ways)

@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.methods.tilted_splitting.bursts import fitted_steps
 from bluemoon.methods.tilted_splitting.cells import distinct_columns
-from bluemoon.methods.tilted_splitting.fitting import fitted_tilt
 from bluemoon.methods.tilted_splitting.guide import fitted_guide
 from bluemoon.methods.tilted_splitting.mixture import Way
 from bluemoon.methods.tilted_splitting.paths import DISTANCE, HIT, STEP, Forest
 from bluemoon.protocols import Array, Job
-from bluemoon.stats.weights import normalised
+from bluemoon.stats.weights import normalised, tempered
 
 STEADY = 12  # effective arrivals, from which a level can be learned
 LOG_NEW = math.log(1000)  # a path's weight under a way over that way's mass, above which it is not of that way
 _ELITE, _FEWEST_ELITE = 0.1, 6  # the share of the roots that sets a level, and the number that may do so if need be
 _ENOUGH, _KEPT_SHARE = 500, 0.3  # effective paths to learn from, and the share of all that is enough if they are fewer
+_STEP = 0.85  # by which the power of the weights is lowered
 _PRIOR_PATHS = 5  # that the last tilt counts for
 _SOFTENING, _STRONG = 0.8, 0.25  # the power of a candidate's tilt, if more than this share of its paths hit
 _MOST_STRIDE, _LOOKS = 8, 20  # the second is how many looks should lie between the start and the event, at least
@@ -43,18 +44,20 @@ def lesson_of(forest: Forest, logs: Array, level: float, is_candidate: bool, job
         return None
     log_mass = float(np.logaddexp.reduce(logs[rows])) - math.log(forest.count)
     # The heaviest few are capped, or one of them could be all that the guide learns from.
-    capped = normalised(logs[rows].clip(max=np.sort(logs[rows])[-min(math.isqrt(len(rows)), 4)]))
+    capped_logs = logs[rows].clip(max=np.sort(logs[rows])[-min(math.isqrt(len(rows)), 4)])
+    capped = normalised(capped_logs)
     guide = fitted_guide(forest, forest.flows(rows, capped, level), level, 1 / (capped @ capped), job)
-    payoffs = _tempered(logs[rows])
+    # More tempering would count the bursts that came to nothing, and so make ever more of them.
+    payoffs = tempered(capped_logs, step=_STEP) if forest.looks.is_burst.any() else _tempered(logs[rows])
     flows = forest.flows(rows, payoffs, level)
     # Whatever was drawn also counts a little, so that few paths change the tilt only a little.
     drawn = forest.looks.repeats * (forest.looks.nearest > level)
     doubt = _PRIOR_PATHS / (_PRIOR_PATHS + 1 / (payoffs @ payoffs))
     is_strong = is_candidate and len(np.unique(arrivals.root[rows])) > _STRONG * forest.count
     weights = (1 - doubt) * flows + doubt * drawn * flows.sum() / drawn.sum()
-    tilt = fitted_tilt(forest, weights, _SOFTENING if is_strong else 1.0, job)
+    tilt, bursts = fitted_steps(forest, flows, weights, level, _SOFTENING if is_strong else 1.0, job)
     log_heavy = min(_high(logs[rows] - arrivals.log_share[rows], capped) + LOG_NEW / 2, log_mass / 2)
-    way = Way(tilt, guide, log_mass, log_heavy)
+    way = Way(tilt, bursts, guide, log_mass, log_heavy)
     return Lesson(way, effective_hits(forest, logs, level), _high(arrivals.length[rows], capped), flows)
 
 
@@ -67,7 +70,8 @@ def timeless_way(forest: Forest, logs: Array, job: Job) -> Way | None:
     is_kept = np.isin(np.arange(features.shape[1]), varying[1:])
     rows = _first_at(forest, HIT)
     blind = replace(forest, looks=forest.looks._replace(features=features * is_kept))
-    return Way(fitted_tilt(blind, forest.flows(rows, _tempered(logs[rows]), HIT), 1.0, job))
+    flows = forest.flows(rows, _tempered(logs[rows]), HIT)
+    return Way(*fitted_steps(blind, flows, flows, HIT, 1.0, job))
 
 
 def effective_hits(forest: Forest, logs: Array, level: float = HIT) -> float:
@@ -110,16 +114,7 @@ def _high(values: Array, weights: Array) -> float:
 
 
 def _tempered(logs: Array) -> Array:
-    """Weights to the highest power, up to one, that leaves enough of them to learn from.
-
-    The tilt then moves only part of the way from the one that drew the paths.
-    """
-    wanted = min(_ENOUGH, _KEPT_SHARE * len(logs))
-    for power in 0.85 ** np.arange(40):
-        weights = normalised(power * logs)
-        if 1 / (weights @ weights) >= wanted:
-            break
-    return weights
+    return tempered(logs, wanted=min(_ENOUGH, _KEPT_SHARE * len(logs)), step=_STEP)
 
 
 def stride_for(forest: Forest, flows: Array, before: int, span: float) -> int:

@@ -64,15 +64,21 @@ class TiltedSplitting(Method[DrawingProblem]):
             learner.learn()
         if (mixture := learner.mixture) is None or (trial := learner.trial) is None:
             return None
-        work = trial.needed()
+        work = learner.needed(trial, mixture)
         # Paths that run together share the cost of each step, so their batches are large.
         batch = min(1.1 * work, 1.0) if mixture.paths.run_together else min(work / 8, _BATCH_WORK)
         roots = trial.tally.count * batch / trial.work
         length = max(_LONGER * mixture.most_length, self.problem.least_length())
         sampler = replace(mixture, most_length=length, batch_size=int(np.clip(roots, _FEWEST_ROOTS, _MOST_ROOTS)))
         places = ", ".join(sorted(learner.rounds.untilted)[:3])
-        slight = np.array([each.log_mass for each in learner.search.rejected])
-        left_out = {"log_masses": slight, "log_weights": np.zeros(len(slight))}
+        slight, heavy = (
+            [each.log_mass for each in learner.search.rejected],
+            learner.rounds.witnesses.heavy_under(mixture),
+        )
+        left_out = {
+            "log_masses": np.append(heavy.log_masses, slight),
+            "log_weights": np.append(heavy.log_weights, np.zeros(len(slight))),
+        }
         return replace(
             self.weighted(sampler, extends_tail=True, least_half_width=self.precision.least_half_width, **left_out),
             next_tuning=2 * (self.job.work - before),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.data_classes import dataclass
-from bluemoon.methods.tilted_splitting.paths import HIT, Forest, Guide, Paths, Plan, Tilt
+from bluemoon.methods.tilted_splitting.paths import HIT, Bursts, Forest, Guide, Paths, Plan, Tilt
 from bluemoon.protocols import Array, Job, Outcome, Samples
 from bluemoon.stats import blas
 
@@ -24,6 +24,7 @@ _LOG_NEGLIGIBLE = -14.0  # a weight, beside the answer
 
 class Way(NamedTuple):
     tilt: Tilt
+    bursts: Bursts | None = None
     guide: Guide | None = None
     log_mass: float = -math.inf  # its part of the answer, as last measured
     log_heavy: float = -math.inf  # a weight up to which its own paths are kept light by splitting
@@ -50,6 +51,7 @@ class Mixture:
     def plan(self, own: int) -> Plan:
         return Plan(
             tilts=[each.tilt for each in self.ways],
+            bursts=[(number, each.bursts) for number, each in enumerate(self.ways) if each.bursts],
             own=own,
             guide=self.ways[own].guide,
             log_floor=self.log_guess + _LOG_NEGLIGIBLE,

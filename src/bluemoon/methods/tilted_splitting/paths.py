@@ -32,8 +32,8 @@ class Cells(Protocol):
 
     reads_extras: bool
 
-    def of(self, features: Array, extras: Sequence[Any]) -> Array:
-        """For a row of draws on each path, or one column if they all have the same cell."""
+    def of(self, features: Array, extras: Sequence[Any], rows: Array | None = None) -> Array:
+        """For a row of draws on each path, or one column if they all have the same cell. `rows` picks the paths."""
 
     def of_one(self, features: Sequence[float], extras: Sequence[float]) -> int: ...
 
@@ -51,9 +51,28 @@ class Guide(Protocol):
     def log_value(self, features: Sequence[float], log_weight: float) -> float: ...
 
 
+class Chances(Protocol):
+    """That the next step is a burst. They lie strictly between zero and one."""
+
+    def of(self, features: Array) -> Array: ...
+
+    def of_one(self, features: Sequence[float]) -> float: ...
+
+
+class Bursts(NamedTuple):
+    """Steps that are picked at random, and make all their draws from another tilt.
+
+    q(step) = (1 - chance) q_calm(its draws) + chance q_burst(its draws)
+    """
+
+    tilt: Tilt
+    chances: Chances
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     tilts: Sequence[Tilt]  # paths follow the one numbered `own`, and keep their likelihood under all
+    bursts: Sequence[tuple[int, Bursts]] = ()  # with the number of the tilt that they interrupt
     own: int = 0
     guide: Guide | None = None
     level: float = HIT  # once a path has come so near, it is no longer split
@@ -65,6 +84,16 @@ class Plan:
     is_recorded: bool = False
     keeps_ends: bool = False  # the features at each hit, for typical paths
     is_lenient: bool = False  # whether exceptions may be traced to their paths in a way that changes the others
+
+    @property
+    def all_tilts(self) -> list[Tilt]:
+        """Within a step, a path has a likelihood under each of these."""
+        return [*self.tilts, *(each.tilt for _, each in self.bursts)]
+
+    @property
+    def numbered_bursts(self) -> list[tuple[int, int, Bursts]]:
+        """With the numbers of the calm tilt and of their own, among `all_tilts`."""
+        return [(calm, number, each) for number, (calm, each) in enumerate(self.bursts, len(self.tilts))]
 
 
 class Arrivals(NamedTuple):
@@ -88,6 +117,8 @@ class Looks(NamedTuple):
     log_share: Array
     log_weight: Array  # without the share
     repeats: Array
+    is_burst: Array  # these two are of the step that followed
+    reached: Array
     features: Array
 
 

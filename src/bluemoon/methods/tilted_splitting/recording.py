@@ -13,7 +13,8 @@ from bluemoon.protocols import Array
 
 Table = TypeVar("Table", Arrivals, Looks, Draws)
 _MOST_CELLS = 3 << 23
-_EXTREME_PRIORITY = 30  # a look with an extreme draw may be all that tells of a way to fail
+_COLUMNS = 7  # of a draw, and of a look without its features
+_PRIORITY = 30  # a look with an extreme draw, a burst or an arrival may be all that tells of a way to fail
 
 
 def joined(tables: Sequence[Table]) -> Table:
@@ -35,7 +36,7 @@ class Recorder:
         self.untilted: set[str] = set()
         self.longest = 0.0
         self.look_count = 0
-        self._looks = [Looks(whole, real, real, real, real, np.zeros((0, features)))]
+        self._looks = [Looks(whole, real, real, real, real, real > 0, real, np.zeros((0, features)))]
         self._draws: dict[Site, list[Draws]] = defaultdict(list)
         self._cells = 0
         self._most_cells = _MOST_CELLS // pieces
@@ -45,11 +46,11 @@ class Recorder:
     def add_looks(self, looks: Looks) -> None:
         self._looks.append(looks)
         self.look_count += len(looks.segment)
-        self._cells += looks.features.size + 5 * len(looks.segment)
+        self._cells += looks.features.size + _COLUMNS * len(looks.segment)
 
     def add_draws(self, site: Site, draws: Draws) -> None:
         self._draws[site].append(draws)
-        self._cells += 7 * len(draws.x)
+        self._cells += _COLUMNS * len(draws.x)
 
     def add_fault(self, log_weight: float, error: Exception) -> None:
         if self._fault is None or log_weight > self._fault[0]:
@@ -60,12 +61,12 @@ class Recorder:
         if self._cells <= self._most_cells:
             return
         looks, draws = joined(self._looks), {site: joined(own) for site, own in self._draws.items()}
-        priority = looks.repeats.copy()
-        sizes = np.full(len(priority), looks.features.shape[1] + 5)
+        is_telling = looks.is_burst | (looks.reached < looks.nearest)
+        sizes = np.full(len(is_telling), looks.features.shape[1] + _COLUMNS)
         for site, own in draws.items():
-            extreme = own.look[site[1].is_extreme(own.x, own.a, own.b)]
-            priority[extreme] = _EXTREME_PRIORITY * looks.repeats[extreme]
-            sizes += 7 * np.bincount(own.look, minlength=len(sizes))
+            is_telling[own.look[site[1].is_extreme(own.x, own.a, own.b)]] = True
+            sizes += _COLUMNS * np.bincount(own.look, minlength=len(sizes))
+        priority = np.where(is_telling, _PRIORITY, 1) * looks.repeats
         while (chances := np.minimum(priority / self._thinning, 1)) @ sizes > self._most_cells / 2:
             self._thinning *= 1.5
         is_kept = rng.random(len(chances)) < chances

@@ -10,9 +10,10 @@ import numpy as np
 
 from bluemoon.methods.tilted_splitting.lessons import Lesson, arrivals_by_level, stride_for
 from bluemoon.methods.tilted_splitting.mixture import Mixture, Way
-from bluemoon.methods.tilted_splitting.paths import HIT, Forest, Paths, Plan, Site
+from bluemoon.methods.tilted_splitting.paths import HIT, Forest, Paths, Plan
 from bluemoon.methods.tilted_splitting.recording import merged
-from bluemoon.methods.tilted_splitting.shaking import Usage, usages
+from bluemoon.methods.tilted_splitting.tastes import Survey
+from bluemoon.methods.tilted_splitting.witnesses import Witnesses
 from bluemoon.protocols import CancellationToken, Job
 
 _WORK, _FEWEST_ROOTS, _MOST_ROOTS = 0.08, 400, 2000  # of a round, at the first effort
@@ -25,7 +26,9 @@ def _grown(paths: Paths, plan: Plan, token: CancellationToken, piece: tuple[int,
 
 
 class Rounds:
-    """The first round has plain paths, from which it takes the `usages` of the sites."""
+    """The first round has plain paths, of which it takes a `survey`."""
+
+    survey: Survey
 
     def __init__(self, paths: Paths, job: Job) -> None:
         self.paths = paths
@@ -34,7 +37,7 @@ class Rounds:
         self.count = 0
         self.stride = 1
         self.untilted: set[str] = set()
-        self.usages: dict[Site, Usage] = {}
+        self.witnesses = Witnesses()
         self._work_per_root = math.inf
         self._longest = math.inf  # of the paths that have mattered
         self._range = 0.0  # of the distances that have been reached
@@ -52,7 +55,7 @@ class Rounds:
         return Mixture(self.paths, ways, self.stride, 4 * self._longest + 200)
 
     def grow(self, plan: Plan, count: int) -> Forest:
-        job, pieces = self.job, self.paths.pieces
+        job, pieces = self.job, min(self.paths.pieces, -(-count // plan.tastes))
         # Each piece has all tastes equally often, and a root's number tells its taste.
         size = -(-count // pieces // plan.tastes) * plan.tastes
         items = [(job.key(), size) for _ in range(pieces)]
@@ -65,8 +68,10 @@ class Rounds:
         self.untilted |= forest.untilted
         if plan.tastes == 1:
             self._work_per_root = max(work - sum(own.overhead for _, own in found), 1e-9) / forest.count
+            if plan.is_recorded:
+                self.witnesses.note(forest)
         if not self.count:
-            self.usages, self._longest = usages(forest), forest.longest
+            self.survey, self._longest = Survey.of(forest), forest.longest
         levels = arrivals_by_level(forest)[0]
         if plan.tastes == 1 and len(levels := levels[np.isfinite(levels)]):
             self._range = max(self._range, float(np.ptp(levels)))

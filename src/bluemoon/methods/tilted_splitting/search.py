@@ -7,6 +7,7 @@ other times, among the paths to an early level that the known ways would hardly 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,13 +22,15 @@ from bluemoon.methods.tilted_splitting.lessons import (
     timeless_way,
 )
 from bluemoon.methods.tilted_splitting.mixture import Way
-from bluemoon.methods.tilted_splitting.paths import HIT, Forest, Plan
+from bluemoon.methods.tilted_splitting.paths import HIT, TASTE, Forest, Plan, Site
 from bluemoon.methods.tilted_splitting.recording import selected
 from bluemoon.methods.tilted_splitting.rounds import Rounds
-from bluemoon.methods.tilted_splitting.shaking import TASTES, Shaken
+from bluemoon.methods.tilted_splitting.shaking import Shaken, shaken_way
+from bluemoon.methods.tilted_splitting.tastes import TASTES, Tastes
 from bluemoon.protocols import Array
 
-_SCOUTS = 8 * TASTES, 24 * TASTES
+_SCOUTS, _BRED = (8 * TASTES, 24 * TASTES), 4 * TASTES  # roots
+_MOST_GENERATIONS, _ENOUGH_TASTES = 12, 64  # the second is how many should have been tried at a site
 _TRIED = 200, 600  # roots of a candidate, which meets the event often
 _MOST_LEVELS, _MOST_STALLS, _MOST_TRIES, _MOST_REJECTED = 200, 2, 12, 3
 MOST_WAYS = 32
@@ -55,6 +58,7 @@ class Search:
         self._log_slight = math.log(slight)
         self._stages: list[_Stage] = []
         self._nearest = math.inf  # of all levels
+        self._climbed_at = 0.0  # the effort
         self._timeless: Way | None = None  # a climb can settle on a few steps, although the event may come at any
 
     @property
@@ -68,15 +72,18 @@ class Search:
     def widen(self) -> bool:
         """Says whether it has found more ways."""
         before = len(self.ways)
-        if self._timeless and self._has_new_hits(self._timeless):
-            self._take_up(self._timeless)
-        early = next((each for each in self._stages if each.log_mass < _LOG_EARLY), None)
-        while early and self.ways and len(self.ways) <= MOST_WAYS:
-            if not ((candidate := self._climb(early.way, early.before)) and self._take_up(candidate)):
-                break
-        rejections = 0
-        while rejections < _MOST_REJECTED and len(self.ways) <= MOST_WAYS and (candidate := self._scout()):
-            rejections += not self._take_up(candidate)
+        if self._rounds.effort > self._climbed_at and self.ways:  # more known ways leave no more to be found
+            self._climbed_at = self._rounds.effort
+            if self._timeless and self._has_new_hits(self._timeless):
+                self._take_up(self._timeless)
+            early = next((each for each in self._stages if each.log_mass < _LOG_EARLY), None)
+            while early and len(self.ways) <= MOST_WAYS:
+                if not ((candidate := self._climb(early.way, early.before)) and self._take_up(candidate)):
+                    break
+        for are_bursty in (False, True)[: 1 + self._rounds.survey.can_burst]:
+            rejections = 0
+            while rejections < _MOST_REJECTED and len(self.ways) <= MOST_WAYS and (found := self._scout(are_bursty)):
+                rejections += not self._take_up(found)
         return len(self.ways) > before
 
     def _beside(self, way: Way) -> Plan:
@@ -84,7 +91,8 @@ class Search:
         known = [*self.ways, *self.rejected]
         plan = self._rounds.mixed([*known, way]).plan(len(known))
         log_floor = (self._log_guess if self.ways else _LOG_DEEPEST) + _LOG_WASTED
-        return replace(plan, log_floor=log_floor, is_lenient=bool(known) or isinstance(way.tilt, Shaken))
+        is_shaken = isinstance(way.bursts.tilt if way.bursts else way.tilt, Shaken)
+        return replace(plan, log_floor=log_floor, is_lenient=bool(known) or is_shaken)
 
     def _has_new_hits(self, way: Way) -> bool:
         forest, _ = self._new_in(self._rounds.grow(self._beside(way), self._rounds.roots(*_TRIED, 0.25)))
@@ -149,39 +157,59 @@ class Search:
                 return way
         return None
 
-    def _scout(self) -> Way | None:
-        """The taste of the heaviest new hit. Before any hit is known, it is that of the path which came nearest."""
+    def _scout(self, are_bursty: bool) -> Way | None:
+        """The taste of the heaviest new hit. Before any hit is known, it is that of the path which came nearest.
+
+        While there are sites that few tastes have reached, new tastes are bred from those.
+        """
         rounds = self._rounds
-        shaken = Shaken(rounds.job.key(), rounds.usages)
-        plan = replace(
-            self._beside(Way(shaken)), tastes=TASTES, resolution=math.inf if self.ways else rounds.resolution
-        )
-        forest, logs = self._new_in(rounds.grow(plan, rounds.roots(*_SCOUTS, 2.0)))
-        reached = forest.arrivals.reached
-        level = HIT if self.ways else reached.min(initial=math.inf)
-        if not len(rows := np.flatnonzero(reached <= level)) or (level > HIT and level >= self._nearest):
-            return None
-        return Way(shaken.with_taste(int(forest.arrivals.root[rows[logs[rows].argmax()]] % TASTES)))
+        tastes, roots = Tastes(rounds.job.key(), rounds.survey, are_bursty), rounds.roots(*_SCOUTS, 2.0)
+        resolution = math.inf if self.ways else rounds.resolution
+        found, nearest = None, self._nearest if not self.ways else HIT
+        tried: Counter[Site] = Counter()
+        for _ in range(_MOST_GENERATIONS):
+            plan = replace(self._beside(shaken_way(tastes, rounds.stride)), tastes=TASTES, resolution=resolution)
+            # Paths that run together all pass the same sites.
+            forest, logs = self._new_in(rounds.grow(replace(plan, is_recorded=not rounds.paths.run_together), roots))
+            reached = forest.arrivals.reached
+            if (level := reached.min(initial=math.inf) if nearest > HIT else HIT) < nearest or HIT in reached:
+                rows, nearest = np.flatnonzero(reached == level), level
+                found = shaken_way(tastes, rounds.stride, int(forest.arrivals.root[rows[logs[rows].argmax()]] % TASTES))
+            visits = _visits_by_taste(forest)
+            tried.update({site: np.count_nonzero(counts) for site, counts in visits.items()})
+            goals = [site for site in visits if tried[site] < _ENOUGH_TASTES]
+            if HIT in reached or not goals:
+                break
+            tastes, roots = tastes.bred(visits, goals, rounds.job.key()), _BRED
+        return found
 
     def _take_up(self, way: Way) -> bool:
         """Learns from the candidate's new hits alone, until their mass is known. Says whether it has become a way."""
         rounds = self._rounds
         slight = self._log_guess + self._log_slight
         keeps_guide = way.guide is not None  # a shaken one hits often enough without
-        growth = 1
+        growth, last_good, masses = 1, None, [-math.inf]
         for _ in range(_MOST_TRIES):
             plan = replace(self._beside(way), guide=way.guide if keeps_guide else None, is_recorded=True)
             forest, logs = self._new_in(rounds.grow(plan, growth * rounds.roots(*_TRIED, 0.25)))
-            if (forest.arrivals.reached == HIT).sum() < STEADY and growth == 1:
-                growth = 4
+            if (forest.arrivals.reached == HIT).sum() >= STEADY:
+                last_good = way
+            elif growth == 1 or last_good:  # a lesson from few paths can lose what they had in common
+                way, growth, last_good = last_good or way, 4, None
                 continue
             if not (lesson := lesson_of(forest, logs, HIT, not keeps_guide, rounds.job)):
                 break
-            hits = lesson.effective_hits
-            is_steady = lesson.way.log_mass < way.log_mass + 0.7 or hits > 2 * STEADY
-            way = lesson.way
-            if is_steady and (hits > STEADY or way.log_mass < slight - 10 / hits):
+            hits, way = lesson.effective_hits, lesson.way
+            is_steady = way.log_mass < max(masses) + 0.7 or hits > 2 * STEADY
+            masses.append(way.log_mass)
+            if is_steady and hits > STEADY:
                 break
+            # A measure from few hits is mostly too low, so the highest counts.
+            way = way._replace(log_mass=max(masses))
+            if is_steady and way.log_mass < slight - 10 / hits:
+                break
+        else:
+            way = way._replace(log_mass=max(masses))
         if way.log_mass > slight:
             self.ways.append(way)
             rounds.stride = 1
@@ -192,3 +220,10 @@ class Search:
             self.begin(way)
             return bool(self.ways)
         return False
+
+
+def _visits_by_taste(forest: Forest) -> dict[Site, Array]:
+    tastes = forest.looks.features[:, TASTE].astype(int)
+    return {
+        site: np.bincount(tastes[own.look], minlength=TASTES) for site, own in forest.draws.items() if len(own.look)
+    }

@@ -12,6 +12,7 @@ import numpy as np
 from bluemoon.errors import InvalidInputError
 from bluemoon.methods.tilted_splitting import paths as rules
 from bluemoon.methods.tilted_splitting.families import Family
+from bluemoon.methods.tilted_splitting.laws import Laws
 from bluemoon.methods.tilted_splitting.paths import (
     DISTANCE,
     HIT,
@@ -66,6 +67,9 @@ class _Growth(Rng):
         self._paths = paths
         self._simulator = paths.simulator
         self._plan = plan
+        self._tilts = plan.all_tilts
+        self._bursts = plan.numbered_bursts
+        self._own_burst = next((number for calm, number, _ in self._bursts if calm == plan.own), -1)
         self._count = count
         self._job = job
         self._is_tuning = plan.is_recorded or plan.is_lenient
@@ -80,7 +84,9 @@ class _Growth(Rng):
         self._segment = np.arange(count)
         self._nearest = np.full(count, math.inf)
         self._log_share = np.zeros(count)
-        self._log_ratios = np.zeros((len(plan.tilts), count))
+        self._log_ratios = np.zeros((len(plan.all_tilts), count))
+        self._is_burst = np.zeros(count, bool)
+        self._reached = self._nearest.copy()
         self._features = np.zeros((count, len(paths.names)))
         self._states = np.zeros((count, 1))
         self._cells: dict[tuple[int, Site], Array] = {}
@@ -92,7 +98,7 @@ class _Growth(Rng):
         simulator, plan = self._simulator, self._plan
         self._features[:, TASTE] = self._root % plan.tastes
         self._features[:, STEP] = -1
-        self._record()
+        self._begin_step()
         states = simulator.initial(self._count, self)
         self._align(lambda rows, rng: simulator.initial(len(rows), rng), self._count)
         while True:
@@ -140,7 +146,7 @@ class _Growth(Rng):
         """Finds the paths that raise, and ends them. An error that came from the last draw alone may not come again."""
         alive = self._alive
         if len(states) == 1:
-            self._recorder.add_fault(self._log_share[alive[0]] - self._log_ratios[self._plan.own, alive[0]], error)
+            self._recorder.add_fault(self._log_weights(alive)[0], error)
             self._arrive(alive, np.array([Outcome.FAULT]), np.array([HIT]))
             self._alive = alive[:0]
             return states[:0]
@@ -171,7 +177,7 @@ class _Growth(Rng):
             self._hits += len(rows)
             self._arrive(rows, own, np.where(own == Outcome.CUT.value, self._nearest[rows], HIT))
             if (is_fault := own == Outcome.FAULT.value).any():
-                weights = np.where(is_fault, self._log_share[rows] - self._log_ratios[self._plan.own, rows], -math.inf)
+                weights = np.where(is_fault, self._log_weights(rows), -math.inf)
                 self._recorder.add_fault(
                     weights.max(), self._simulator.fault(states[noted[weights.argmax()]], self._step)
                 )
@@ -185,7 +191,18 @@ class _Growth(Rng):
     def _arrive(self, rows: Array, outcomes: Array, reached: Array) -> None:
         lengths = np.full(len(rows), float(self._step))
         own = self._segment[rows], self._root[rows], self._nearest[rows], reached, lengths, self._log_share[rows]
-        self._recorder.arrivals.append(Arrivals(outcomes, *own, self._log_ratios[:, rows].T))
+        self._recorder.arrivals.append(Arrivals(outcomes, *own, self._settled(rows)[: len(self._plan.tilts)].T))
+        self._reached[rows] = reached
+
+    def _settled(self, rows: Array) -> Array:
+        """The ratios of these paths, whether the step was a burst or not."""
+        ratios = self._log_ratios[:, rows]
+        for calm, burst, _ in self._bursts:
+            ratios[calm] = np.logaddexp(ratios[calm], ratios[burst])
+        return ratios
+
+    def _log_weights(self, rows: Array) -> Array:
+        return self._log_share[rows] - self._settled(rows)[self._plan.own]
 
     def _described(self, states: Array, rows: Array, margins: Array | None = None) -> Array:
         simulator = self._simulator
@@ -209,25 +226,25 @@ class _Growth(Rng):
         ):
             self._arrive(rows[nearer], np.zeros(len(nearer), int), distances[nearer])
             self._nearest[rows[nearer]] = distances[nearer]
-        log_share = self._log_share[rows]
+        log_share, log_ratios = self._log_share[rows], self._settled(rows)
         if plan.guide or plan.log_floor > -math.inf:
-            means = self._copies(features, log_share, -self._log_ratios[plan.own, rows], self._nearest[rows])
+            means = self._copies(features, log_share, -log_ratios[plan.own], self._nearest[rows])
             copies = (means + self._job.rng.random(len(means))).astype(int)
             picks = np.arange(len(rows)).repeat(copies)
-            rows, states, features = rows[picks], states[picks], features[picks]
+            rows, states, features, log_ratios = rows[picks], states[picks], features[picks], log_ratios[:, picks]
             log_share = (log_share - np.log(means))[picks]
             is_new = (copies > 1)[picks]
         else:
             is_new = np.zeros(0, bool)
         self._root, self._segment, self._nearest = self._root[rows], self._segment[rows], self._nearest[rows]
-        self._log_share, self._log_ratios, self._features = log_share, self._log_ratios[:, rows], features
+        self._log_share, self._log_ratios, self._features = log_share, log_ratios, features
         self._alive = np.arange(len(rows))
         if plan.is_recorded and len(new := np.flatnonzero(is_new)):
             self._recorder.parents.append(self._segment[new])
             self._segment[new] = self._segments + np.arange(len(new))
             self._segments += len(new)
         self._cells.clear()
-        self._record()
+        self._begin_step()
         return states
 
     def _copies(self, features: Array, log_share: Array, log_weights: Array, nearest: Array) -> Array:
@@ -246,12 +263,21 @@ class _Growth(Rng):
             means = np.where(values < rules.DROP_BELOW, fewer, 1 + more)
         return np.where(log_share + log_weights < plan.log_floor, np.minimum(means, 0.5), means)
 
-    def _record(self) -> None:
-        if self._plan.is_recorded:
+    def _begin_step(self) -> None:
+        plan, ratios = self._plan, self._log_ratios
+        log_weights = -ratios[plan.own]
+        self._is_burst, self._reached = np.zeros(len(log_weights), bool), self._nearest.copy()
+        for calm, burst, bursts in self._bursts:
+            chances = bursts.chances.of(self._features)
+            ratios[burst] = ratios[calm] + np.log(chances)
+            ratios[calm] += np.log1p(-chances)
+            if calm == plan.own:
+                self._is_burst = self._job.rng.random(len(chances)) < chances
+        if plan.is_recorded:
             self._recorder.make_room(self._job.rng)
             self._first_look = self._recorder.look_count
-            own = self._segment, self._nearest.copy(), self._log_share, -self._log_ratios[self._plan.own]
-            self._recorder.add_looks(Looks(*own, np.ones(len(self._segment)), self._features))
+            own = self._segment, self._nearest.copy(), self._log_share, log_weights, np.ones(len(log_weights))
+            self._recorder.add_looks(Looks(*own, self._is_burst, self._reached, self._features))
 
     def _untilted(self) -> np.random.Generator:
         self._recorder.untilted.add(place_of(sys._getframe(1)))
@@ -271,7 +297,7 @@ class _Growth(Rng):
         a, b, hint = (_by_path(each, shape, axis) for each in (a, b, hint))
         first = self._elements.get(site, 0)
         self._elements[site] = first + table[1]
-        tilts = [(number, found) for number, tilt in enumerate(self._plan.tilts) if (found := tilt.get(site))]
+        tilts = [(number, found) for number, tilt in enumerate(self._tilts) if (found := tilt.get(site))]
         extras: tuple[Any, ...] = ()
         if self._plan.is_recorded or any(cells.reads_extras for _, (cells, _) in tilts):
             flat = self._states.reshape(len(self._states), -1)
@@ -285,8 +311,9 @@ class _Growth(Rng):
             if (known := self._cells.get((number, site))) is None:
                 known = self._cells[number, site] = cells.of(self._features, ())
             laws[number] = law, known if len(known) == len(alive) else known[alive]
-        followed = laws.get(self._plan.own)
-        x = followed[0].draw(followed[1], a, b, rng, table) if followed else family.draw(0.0, a, b, rng, table, np)
+        x = _drawn(family, laws.get(self._plan.own), a, b, rng, table)
+        if self._own_burst >= 0 and (is_burst := self._is_burst[alive]).any():
+            x = np.where(is_burst[:, None], _drawn(family, laws.get(self._own_burst), a, b, rng, table), x)
         rows = slice(None) if len(alive) == len(self._root) else alive
         for number, (law, numbers) in laws.items():
             ratios = law.log_ratios(numbers, x, a, b)
@@ -302,6 +329,12 @@ class _Growth(Rng):
         if axis == 0:
             return x.reshape(shape)
         return np.moveaxis(x.reshape(len(alive), *shape[:axis], *shape[axis + 1 :]), 0, axis)
+
+
+def _drawn(
+    family: Family, tilted: tuple[Laws, Array] | None, a: Any, b: Any, rng: np.random.Generator, shape: tuple[int, int]
+) -> Array:
+    return tilted[0].draw(tilted[1], a, b, rng, shape) if tilted else family.draw(0.0, a, b, rng, shape, np)
 
 
 def _by_path(values: Any, shape: tuple[int, ...], axis: int) -> Any:

@@ -26,6 +26,7 @@ _DRAW_COST = 3e-6  # work units
 _MOST_PATHS = 8  # for each root, on average. Beyond that no more are split.
 _FEW_DRAWS = 10  # in one call, which are made quicker one by one
 _MOST_PENDING = 20_000  # looks, before they are turned into arrays
+_REACHED = Looks._fields.index("reached")
 _LOG_SPLIT, _LOG_DROP = math.log(rules.SPLIT_ABOVE), math.log(rules.DROP_BELOW)
 
 
@@ -103,10 +104,11 @@ class _Growth:
         self._read = readings.reader(*read) if any(read) else None
         self._width = len(paths.names)
         self._recorder = Recorder(len(plan.tilts), self._width, paths.pieces)
-        self._tilts: dict[Site, list[Any]] = {}
+        self._tilts: dict[int, dict[Site, list[Any]]] = defaultdict(dict)  # by the number of the one that is followed
+        self._bursts = plan.numbered_bursts
         self._parents: list[int] = []
         self._arrivals: list[tuple[float, ...]] = []
-        self._looks: list[tuple[float, ...]] = []
+        self._looks: list[list[float]] = []
         self._draws: dict[Site, list[tuple[float, ...]]] = defaultdict(list)
         self._spare_paths = 0.0
         self._log_unit = 0.0  # of the guide. It rises if the paths become too many.
@@ -121,6 +123,7 @@ class _Growth:
         self._elements: dict[Site, int] = {}
         self._length = 0
         self._look = 0
+        self._followed = plan.own
 
     def run(self, count: int) -> Forest:
         self._spare_paths = _MOST_PATHS * count + 200
@@ -128,7 +131,7 @@ class _Growth:
             seed = int(self._rng.integers(1 << 53))
             self._log_unit = max(math.log((count - self._root) * _MOST_PATHS / max(self._spare_paths, 1)), 0) * 2
             tape: list[Any] = []
-            waiting = [_Start(log_ratios=(0.0,) * len(self._plan.tilts))]
+            waiting = [_Start(log_ratios=(0.0,) * len(self._plan.all_tilts))]
             while waiting:
                 start = waiting.pop()
                 del tape[start.draws :]
@@ -147,7 +150,7 @@ class _Growth:
         self._entries = start.entries
         self._length = start.length
         self._branch(start.parent)
-        self._record()
+        self._begin_step()
         rng = Replay(seed, tape, self)
         step = start.step
         steps = self._steps(rng, start)
@@ -155,6 +158,8 @@ class _Growth:
             outcome = Outcome.MISS
             for step, margin, path in steps:
                 self._length += 1
+                if self._bursts:
+                    self._settle()
                 if margin <= 0:
                     outcome = Outcome.HIT
                     if plan.keeps_ends:
@@ -167,11 +172,13 @@ class _Growth:
                 if not self._goes_on(margin, step, path, len(tape), waiting):
                     break
         except _Abandoned:
+            self._settle()
             outcome = Outcome.CUT
         except _UnsteadyError:
             raise InvalidInputError(FOREIGN) from None
         except Exception as error:
             outcome = Outcome.FAULT
+            self._settle()
             fault = simulator.fault(error, seed, step + 1, Replay(seed, list(tape)))
             self._recorder.add_fault(self._log_share - self._log_ratios[plan.own], fault)
         rng.source = None  # whatever the path does while it is cleared away is no part of the next
@@ -183,7 +190,7 @@ class _Growth:
         job.work += (
             PATH_COST
             + STEP_COST * step
-            + _DRAW_COST * (self._length - start.length - step + start.step) * len(plan.tilts)
+            + _DRAW_COST * (self._length - start.length - step + start.step) * len(self._log_ratios)
         )
 
     def _steps(self, rng: Replay, start: _Start) -> Iterator[tuple[int, float, Any]]:
@@ -235,7 +242,7 @@ class _Growth:
             waiting += [_Start(draws, step, features, *own)] * (int(copies) - 1)
             self._spare_paths -= int(copies) - 1
             self._branch(self._segment)
-        self._record()
+        self._begin_step()
         return True
 
     def _branch(self, parent: int) -> None:
@@ -245,20 +252,39 @@ class _Growth:
 
     def _arrive(self, outcome: Outcome, reached: float) -> None:
         own = self._segment, self._root, self._nearest, reached, self._length, self._log_share
-        self._arrivals.append((int(outcome), *own, *self._log_ratios))
-
-    def _record(self) -> None:
+        self._arrivals.append((int(outcome), *own, *self._log_ratios[: len(self._plan.tilts)]))
         if self._plan.is_recorded:
+            self._looks[-1][_REACHED] = reached
+
+    def _begin_step(self) -> None:
+        plan, ratios = self._plan, self._log_ratios
+        log_weight, self._followed = -ratios[plan.own], plan.own
+        for calm, burst, bursts in self._bursts:
+            chance = bursts.chances.of_one(self._features)
+            ratios[burst] = ratios[calm] + math.log(chance)
+            ratios[calm] += math.log1p(-chance)
+            if calm == plan.own and self._rng.random() < chance:
+                self._followed = burst
+        if plan.is_recorded:
             if len(self._looks) > _MOST_PENDING:
                 self._flush()
             self._look = self._recorder.look_count + len(self._looks)
-            log_weight = -self._log_ratios[self._plan.own]
-            self._looks.append((self._segment, self._nearest, self._log_share, log_weight, 1.0, *self._features))
+            own = self._nearest, self._log_share, log_weight, 1.0, self._followed != plan.own, self._nearest
+            self._looks.append([self._segment, *own, *self._features])
+
+    def _settle(self) -> None:
+        """Adds the likelihood of the step as a burst to that as a calm step. A second call changes nothing."""
+        ratios = self._log_ratios
+        for calm, burst, _ in self._bursts:
+            gap = ratios[burst] - ratios[calm]
+            ratios[calm] += max(gap, 0) + math.log1p(math.exp(-abs(gap)))
+            ratios[burst] = -math.inf
 
     def _flush(self) -> None:
         if self._looks:
             table = np.array(self._looks, float)
-            self._recorder.add_looks(Looks._make([table[:, 0].astype(int), *table.T[1:5], table[:, 5:]]))
+            looks = Looks._make([*table.T[: _REACHED + 1], table[:, _REACHED + 1 :]])
+            self._recorder.add_looks(looks._replace(segment=looks.segment.astype(int), is_burst=looks.is_burst > 0))
         for site, rows in self._draws.items():
             self._add_draws(site, np.array(rows, float))
         self._looks.clear()
@@ -269,9 +295,11 @@ class _Growth:
         self._recorder.add_draws(site, Draws._make([table[:, 0].astype(int), *table.T[1:4], table[:, 4:]]))
 
     def _tilts_at(self, site: Site) -> list[Any]:
-        """With their numbers. The plan's own is the first, if it has one."""
-        found = [(number, *own) for number, tilt in enumerate(self._plan.tilts) if (own := tilt.get(site))]
-        self._tilts[site] = found = sorted(found, key=lambda each: each[0] != self._plan.own)
+        """With their numbers. The one that is followed is the first, if it tilts the site."""
+        known = self._tilts[self._followed]
+        if (found := known.get(site)) is None:
+            found = [(number, *own) for number, tilt in enumerate(self._plan.all_tilts) if (own := tilt.get(site))]
+            known[site] = found = sorted(found, key=lambda each: each[0] != self._followed)
         return found
 
     def one(self, site: Site, a: float, b: float, hint: float) -> float:
@@ -281,12 +309,11 @@ class _Growth:
         element = self._elements.get(site, 0)
         self._elements[site] = element + 1
         own = self._entries[element] if element < len(self._entries) else 0.0
-        tilts = self._tilts.get(site)
         x = None
-        for index, cells, laws in self._tilts_at(site) if tilts is None else tilts:
+        for index, cells, laws in self._tilts_at(site):
             cell = cells.of_one(self._features, (element, hint, own))
             if x is None:
-                is_own = index == self._plan.own
+                is_own = index == self._followed
                 x = laws.draw_one(cell, a, b, self._rng) if is_own else site[1].draw(0.0, a, b, self._rng, None, math)
             self._log_ratios[index] += laws.log_ratio(cell, x, a, b)
         if x is None:
@@ -311,9 +338,9 @@ class _Growth:
         first = self._elements.get(site, 0)
         self._elements[site] = first + size
         extras = np.arange(first, first + size), hint, np.array(self._entries) if len(self._entries) == size else 0.0
-        tilts = (self._tilts[site] if site in self._tilts else self._tilts_at(site)) if size else []
+        tilts = self._tilts_at(site) if size else []
         found = [(index, laws, cells.of(np.array([self._features]), extras)) for index, cells, laws in tilts]
-        if found and found[0][0] == self._plan.own:
+        if found and found[0][0] == self._followed:
             x = found[0][1].draw(found[0][2], a, b, self._rng, (1, size))
         else:
             x = site[1].draw(0.0, a, b, self._rng, (1, size), np)
