@@ -48,7 +48,14 @@ class Aims:
 
     def has_grown(self, flows: Array, log_totals_before: Array) -> bool:
         """Whether more of the flows have left their intervals than half of those that may be missed, or any by far."""
+        growth = self._growth(flows, log_totals_before)
+        return bool((growth > _GROSS).any() or (growth > self._rel_error / 2).mean() > self._precision.alpha / 2)
+
+    def are_growing(self, flows: Array, log_totals_before: Array) -> Array:
+        """For each, whether its cuts have grown by enough to suggest that more are to be found."""
+        return self._growth(flows, log_totals_before) > self._rel_error / 5
+
+    def _growth(self, flows: Array, log_totals_before: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             least = np.log(self._targets[flows] / 2)
-            growth = np.maximum(self._cuts.log_totals[flows], least) - np.maximum(log_totals_before[flows], least)
-        return (growth > _GROSS).any() or (growth > self._rel_error / 2).mean() > self._precision.alpha / 2
+            return np.maximum(self._cuts.log_totals[flows], least) - np.maximum(log_totals_before[flows], least)

@@ -26,7 +26,7 @@ from bluemoon.problems.events.oracle import Oracle
 from bluemoon.problems.events.problem import EventSettings
 from bluemoon.problems.network import format_1
 from bluemoon.problems.network.connectivity import Connectivity
-from bluemoon.problems.network.flows import answer_flows, in_other_words, is_format_1
+from bluemoon.problems.network.flows import answer_flows, in_other_words, is_format_1, is_screened
 from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.problems.network.router import Router
 from bluemoon.problems.network.search import FlowSearch
@@ -51,6 +51,7 @@ class _Corners:
         self._ends = np.array([(cause.probability, cause.highest) for cause in network.causes])
         self.ranged = np.flatnonzero(self._ends[:, 0] < self._ends[:, 1])
         self._network, self._workers = network, partial(workers_for, options, token)
+        self._is_screened = is_screened(options)
         self._system = format_1.system_of(network, None) if is_format_1(options) else None
         if network.flows[0].source == ANY_NODE:
             self._system = Connectivity(network).system()
@@ -68,9 +69,8 @@ class _Corners:
 
     def _search_at(self, point: Point, job: Job) -> CutSearch:
         if self._system is None:
-            return FlowSearch(
-                FlowOracle(self.network_at(point), np.arange(len(self._network.flows)), self._workers), job
-            )
+            flows = FlowOracle(self.network_at(point), np.arange(len(self._network.flows)), self._workers)
+            return FlowSearch(flows, job, self._is_screened)
         oracle = Oracle(replace(self._system, probabilities=self.probabilities(point)), self._workers("corners"))
         for other in self._searches.values():
             oracle.learn_from(other.oracle)

@@ -65,7 +65,7 @@ def network_results(
         options, lambda: ("network", nodes, [[list(vars(part).values()) for part in each] for each in parts], *more)
     ) as options:
         if options.store and not options.store.answers:
-            options.store.estimations["network"] = {"runs": {}, "ends": True}
+            options.store.estimations["network"] = {"runs": {}, "ends": True, "screened": True}
         if has_ranges:
             results = Results(answer_network_bounds(network, settings, options))
         elif network.matrices:

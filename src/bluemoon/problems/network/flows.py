@@ -36,6 +36,10 @@ def is_format_1(options: Options) -> bool:
     return options.store is not None and "network" not in options.store.estimations
 
 
+def is_screened(options: Options) -> bool:
+    return options.store is None or "screened" in options.store.estimations.get("network", {})
+
+
 def answer_flows(
     network: Network,
     flows: Sequence[int],
@@ -53,7 +57,8 @@ def answer_flows(
         system: System = Connectivity(network).system() if is_any else format_1.system_of(network, list(flows))
         search = CutSearch(Oracle(system, workers_for(options, job.token, system.name)), job)
     else:
-        search = FlowSearch(FlowOracle(network, chosen, lambda name: workers_for(options, job.token, part + name)), job)
+        oracle = FlowOracle(network, chosen, lambda name: workers_for(options, job.token, part + name))
+        search = FlowSearch(oracle, job, is_screened(options))
     asked = [network.flows[number] for number in chosen.tolist()]
     ends = [("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target]) for flow in asked]
     names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]

@@ -26,22 +26,31 @@ CAUSE = record(first=np.int32, arc=np.int32, is_common=np.int32)  # `arc` is a l
 
 
 @inlined
-def _strain(arcs: Array, nodes: Array, cells: Array, usage: Array, start: int) -> float:
-    most, node = 0.0, start
+def _code(arc: int) -> int:
+    return (arc + 1) * (arc + 1) * 0x9E3779B1 >> 16
+
+
+@inlined
+def _strain(arcs: Array, nodes: Array, cells: Array, usage: Array, route: Array, start: int) -> tuple[float, int]:
+    """The usage of a flow's fullest arc, and a hash of that arc and its route. It marks the `route`."""
+    most, fullest, way_code, node = 0.0, whole(0), whole(0), start
     while cells[node].way >= 0:
-        most, node = max(most, usage[INDEX(cells[node].way)]), arcs[INDEX(cells[node].way)].head
+        way = INDEX(cells[node].way)
+        most, fullest = max(most, usage[way]), whole(way) if usage[way] > most else fullest
+        route[way], way_code, node = True, way_code + _code(whole(way)), arcs[way].head
     nodes[0].touched, done, count = node, 0, np.int64(cells[node].way < -1)
     while done < count:
         node = nodes[done].touched
         done += 1
         for arc in range(nodes[node].leaving, nodes[node + 1].leaving):
             if carries(arcs, cells, node, arc, whole(OWN)):
-                most, head = max(most, usage[arc]), arcs[arc].head
+                most, fullest = max(most, usage[arc]), whole(arc) if usage[arc] > most else fullest
+                route[arc], way_code, head = True, way_code + _code(whole(arc)), arcs[arc].head
                 if not nodes[head].mark:
                     nodes[count].touched, nodes[head].mark, count = head, 1, count + 1
     for place in range(count):
         nodes[nodes[place].touched].mark = 0
-    return most
+    return most, way_code + fullest
 
 
 @inner
@@ -80,6 +89,9 @@ def judge(
     profiles: Array,
     answers: Array,
     usages: Array,
+    ways: Array,
+    slots: Array,
+    routes: Array,
     probes: Array,
     causes: Array,
     arcs: Array,
@@ -98,8 +110,9 @@ def judge(
 ) -> bool:
     """An answer has the strain of each probe, and then a bit for each column. False says that `users` is too short.
 
-    `usages` gets each arc's load over its capacity, with a row for each profile or one for all. Unless `is_routed`, the
-    intact network is routed first. The first probe stands for the fullest arc of all.
+    `usages` gets each arc's load over its capacity, and `slots` names the row of `routes` that gets each probe's arcs.
+    Both have a row for each profile or one for all. `ways` gets a byte of each probe's hash. The first
+    probe stands for the whole network. Unless `is_routed`, the intact network is routed first.
     """
     noted = 0
     for row in range(len(profiles)):
@@ -120,15 +133,16 @@ def judge(
                     mark(failed, flows[flow].column)
         if not mark_starved(arcs, nodes, cells, loads[OWN], heap, flows, users, crowds, failed, splits):
             return False
-        usage, fullest = usages[row % len(usages)], 0.0
+        usage, where, slot = usages[row % len(usages)], ways[row], slots[row % len(slots)]
+        most = 0.0
         for arc in range(len(arcs) if len(probes) or len(usages) == len(profiles) else 0):
             usage[arc] = whole_load(arcs, loads[OWN], arc) / max(arcs[arc].capacity, 1e-200)
-            fullest = max(fullest, usage[arc])
+            most = max(most, usage[arc])
         if len(probes):
-            answers[row, 0] = int(min(fullest * probes[0].scale, FAILED - 1))
+            answers[row, 0] = int(min(most * probes[0].scale, FAILED - 1))
         for place in range(1, len(probes)):
             at = probes[place]
-            strain = _strain(arcs, nodes, cells[at.tree], usage, at.node)
+            strain, where[place] = _strain(arcs, nodes, cells[at.tree], usage, routes[slot[place]], at.node)
             has_failed = failed[at.column >> 3] & (128 >> (at.column & 7))
             answers[row, place] = FAILED if has_failed else int(min(strain * at.scale, FAILED - 1))
     return True

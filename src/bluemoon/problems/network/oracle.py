@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,7 +18,16 @@ from bluemoon.run.fingerprints import digest
 # Checkpoints know answers by piece, so a change to the first of these makes a resumed run route them again.
 _WORK_A_PIECE, _PIECES_AT_ONCE = 0.01, 16
 _MOST_BYTES_KEPT = 1 << 27
-_NO_PROBES = np.zeros(0, int)
+
+
+class Question(NamedTuple):
+    """A judge's answer has `lead` bytes about so many `probes`, and then a bit for each of so many `events`."""
+
+    judge: Callable[[Array], Array]
+    workers: Workers
+    events: int
+    probes: int = 0
+    lead: int = 0
 
 
 class FlowOracle(Oracle):
@@ -32,34 +41,30 @@ class FlowOracle(Oracle):
         super().__init__(
             System(np.array(chances), names, self.router.judge_of(flows), cost, memory=memory), workers(digest(flows))
         )
-        self._named_workers, self._probing = workers, (_NO_PROBES, self.system.evaluate, self._workers)
+        self._named_workers, self._plain = workers, Question(self.system.evaluate, self._workers, len(flows))
         self._events, bundles = len(flows), defaultdict(list)
         for number, cause in enumerate(network.causes[each] for each in self.uncertain):
             bundles[frozenset((network.arcs[arc].source, network.arcs[arc].target) for arc in cause.arcs)].append(
                 number
             )
-        self._bundles = [bundle for bundle in bundles.values() if len(bundle) > 1]
-        self.move_count = len(self.chances) + len(self._bundles)
-
-    @functools.cached_property
-    def moves(self) -> Array:
-        """A row for each cause, and then one for each bundle of links. Only the search for overloads needs them."""
-        moves = np.eye(self.move_count, len(self.chances), dtype=bool)
-        for row, bundle in enumerate(self._bundles, len(self.chances)):
-            moves[row, bundle] = True
-        return moves
+        self.bundles = [bundle for bundle in bundles.values() if len(bundle) > 1]
+        self.move_count = len(self.chances) + len(self.bundles)
 
     def fails_with_nothing_broken(self) -> Array:
         return np.unpackbits(super().fails_with_nothing_broken(), count=self._events).view(bool)
 
     def sparse(self, deviations: Array, job: Job) -> csr_array:
-        return self.strained(deviations, _NO_PROBES, job)[0]
+        return self.answered(self._plain, deviations, job)[0]
 
-    def strained(self, deviations: Array, probes: Array, job: Job) -> tuple[csr_array, Array]:
-        """The events of each profile, and its strain on the whole network and on the events that are `probes`."""
-        width = len(probes) + bool(len(probes))
+    def question(self, judge: Callable[[Array], Array], name: str, events: int, probes: int, size: int) -> Question:
+        """Each probe takes `size` bytes of an answer, and so does the whole network if there are any."""
+        return Question(judge, self._named_workers(name), events, probes, size * (probes + bool(probes)))
+
+    def answered(self, question: Question, deviations: Array, job: Job) -> tuple[csr_array, Array]:
+        """The events of each profile, and the bytes that lead its answer."""
+        width = question.lead
         strains, counts, events = [np.zeros((0, width), np.uint8)], [np.zeros(1, int)], [np.zeros(0, np.int32)]
-        for answers in self._routed(deviations, probes, job):
+        for answers in self._routed(question, deviations, job):
             packed = np.ascontiguousarray(answers[:, width:])
             places = np.flatnonzero(packed != 0)
             bits = np.flatnonzero(np.unpackbits(packed.ravel()[places]).view(bool))
@@ -67,21 +72,18 @@ class FlowOracle(Oracle):
             strains.append(answers[:, :width].copy())
             counts.append(np.bincount(rows, minlength=len(answers)))
             events.append(columns.astype(np.int32))
-        ends, shape = np.concatenate(counts).cumsum(), (len(deviations), self._events)
+        ends, shape = np.concatenate(counts).cumsum(), (len(deviations), question.events)
         return csr_array((np.ones(ends[-1], bool), np.concatenate(events), ends), shape), np.concatenate(strains)
 
     def _asked(self, deviations: Array, job: Job) -> Iterable[bytes]:
-        return (row.tobytes() for answers in self._routed(deviations, _NO_PROBES, job) for row in answers)
+        return (row.tobytes() for answers in self._routed(self._plain, deviations, job) for row in answers)
 
-    def _routed(self, deviations: Array, probes: Array, job: Job) -> Iterator[Array]:
+    def _routed(self, question: Question, deviations: Array, job: Job) -> Iterator[Array]:
         """A profile costs as much as the failures in which it differs from the one before."""
         profiles, cost = self.profiles(deviations), self.system.seconds_a_profile
-        if len(probes) and probes is not self._probing[0]:
-            workers = self._named_workers(digest(self.flows, probes))
-            self._probing = probes, self.router.judge_of(self.flows, self.flows[probes]), workers
-        judge, workers = self._probing[1:] if len(probes) else (self.system.evaluate, self._workers)
+        judge, workers = question.judge, question.workers
         new = np.concatenate([np.ones(len(profiles[:1])), np.count_nonzero(profiles[1:] > profiles[:-1], axis=1)])
-        work = (cost * np.clip(new, 1, 15) + 4e-8 * len(probes)).cumsum()
+        work = (cost * np.clip(new, 1, 15) + 4e-8 * question.probes).cumsum()
         pieces = np.split(profiles, np.flatnonzero(np.diff(work // max(_WORK_A_PIECE, 100 * cost))) + 1)
         at_once = _PIECES_AT_ONCE * workers.count
         for first in range(0, len(pieces) if len(profiles) else 0, at_once):

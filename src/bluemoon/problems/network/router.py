@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,10 +34,20 @@ def _copied(records: Array) -> Array:
     return records.view(np.uint8).copy().view(records.dtype)
 
 
-class Router:
-    """Roots are targets under ECMP, and else sources, since a single path's ties are broken at its far end."""
+class _Judged(NamedTuple):
+    answers: Array
+    usages: Array
+    ways: Array
+    routes: Array
 
-    def __init__(self, network: Network) -> None:
+
+class Router:
+    """Roots are targets under ECMP, and else sources, since a single path's ties are broken at its far end.
+
+    With a `cap`, no flow asks for more. Sharing is max-min fair, so a flow below the cap fails just as before.
+    """
+
+    def __init__(self, network: Network, cap: float = math.inf) -> None:
         self._splits, size = network.routing == "ecmp", len(network.nodes)
         towards = slice(None, None, 1 if self._splits else -1)
         tails, heads = np.array([(arc.source, arc.target) for arc in network.arcs]).T[towards]
@@ -45,7 +56,8 @@ class Router:
         self._arcs = arcs = np.zeros(len(order), ARC)
         # With ECMP, an arc of no weight would let equal paths run in circles. Without, the fewest hops win a tie.
         arcs["cost"] = (np.maximum(costs, 1) if self._splits else costs * (size + 1) + 1)[order]
-        arcs["capacity"] = np.minimum([arc.capacity for arc in network.arcs], _UNLIMITED)[order]
+        self.capacities = np.minimum([arc.capacity for arc in network.arcs], _UNLIMITED)
+        arcs["capacity"] = self.capacities[order]
         arcs["tail"], arcs["head"], arcs["down_from"] = tails[order], heads[order], NEVER
         first, second = self._places[np.array(network.shared, int).reshape(-1, 2).T]
         arcs["twin"] = np.arange(len(order))
@@ -60,12 +72,13 @@ class Router:
         self._causes["arc"][: len(broken)] = broken
         self._causes["first"][1 : len(network.causes) + 1] = np.cumsum([len(cause.arcs) for cause in network.causes])
         leaves, roots = np.array([(flow.source, flow.target) for flow in network.flows]).T[towards]
+        self.demands = np.minimum([flow.demand for flow in network.flows], cap)
         self._lay_out_flows(leaves, roots, network)
         self._loads = np.zeros(len(order))
         self._judged(np.zeros((1, len(network.causes)), bool), _NONE, _NONE, is_routed=False)
 
     def _lay_out_flows(self, leaves: Array, roots: Array, network: Network) -> None:
-        self.demands, size = np.array([flow.demand for flow in network.flows], float), len(self._nodes)
+        size = len(self._nodes)
         # A flow starves only on an arc that would be overloaded even if no flow asked for more than it does.
         smaller = (rising := np.sort(self.demands)).searchsorted(self.demands)
         self.contested = np.append(0.0, rising.cumsum())[smaller] + self.demands * (len(rising) - smaller)
@@ -82,12 +95,13 @@ class Router:
         self._cells["supply"] = np.bincount(cells, self.demands, self._cells.size).reshape(-1, size)
         self._cells["first_flow"] = cells[self._flow_order].searchsorted(np.arange(self._cells.size)).reshape(-1, size)
 
-    def judge_of(self, flows: Array, probes: Array = _NONE) -> Callable[[Array], Array]:
+    def judge_of(self, flows: Array, probes: Array = _NONE, gives_ways: bool = False) -> Callable[[Array], Array]:
         """A function that gives each profile some strains, and then a bit for each of the `flows`.
 
-        If there are `probes`, the strains are that of the whole network and those of these flows.
+        If there are `probes`, the strains are that of the whole network and those of these flows. If it `gives_ways`,
+        they come after a byte for each that tells its route and fullest arc from most others.
         """
-        return _Judge(self, flows, np.concatenate([probes[:1], probes]))
+        return _Judge(self, flows, np.concatenate([probes[:1], probes]), gives_ways)
 
     def work_a_failure(self) -> float:
         """Work units. They go by the nodes that a link's failure touches, which is the mean depth of a tree in each."""
@@ -101,11 +115,19 @@ class Router:
 
     def failed_flows(self, profiles: Array) -> Array:
         flows = np.arange(len(self.demands))
-        return np.unpackbits(self._judged(profiles, flows, _NONE)[0], axis=1, count=len(flows)).view(bool)
+        return np.unpackbits(self._judged(profiles, flows, _NONE).answers, axis=1, count=len(flows)).view(bool)
 
     def usages(self, profiles: Array) -> Array:
         """By profile and arc of the network: its load over its capacity."""
-        return self._judged(profiles, _NONE, _NONE, len(profiles))[1][:, self._places]
+        return self._judged(profiles, _NONE, _NONE, np.zeros((len(profiles), 0), np.intp)).usages[:, self._places]
+
+    def routes(self, profiles: Array, rows: Array, flows: Array) -> tuple[Array, Array]:
+        """The `usages`, and the arcs that each of the `flows` takes in the profile of its row. No pair comes twice."""
+        probes, places = np.unique(flows, return_inverse=True)
+        slots = np.zeros((len(profiles), 1 + len(probes)), np.intp)
+        slots[rows, 1 + places] = 1 + np.arange(len(rows))
+        found = self._judged(profiles, probes, np.concatenate([probes[:1], probes]), slots)
+        return found.usages[:, self._places], found.routes[1:, self._places]
 
     def busiest_load(self) -> float:
         """A checkpoint knows a network by its capacities, so single paths are always summed in the same order."""
@@ -124,8 +146,10 @@ class Router:
         return float(np.bincount(ways[order], self.demands[flows[places[order]]]).max(initial=0))
 
     def _judged(
-        self, profiles: Array, flows: Array, probes: Array, usage_rows: int = 1, is_routed: bool = True
-    ) -> tuple[Array, Array]:
+        self, profiles: Array, flows: Array, probes: Array, slots: Array | None = None, is_routed: bool = True
+    ) -> _Judged:
+        """With `slots`, it keeps the usages of every profile. The first row of `routes` takes the unwanted ones."""
+        slots = np.zeros((1, len(probes)), np.intp) if slots is None else slots
         columns = np.full(len(self.demands), -1)
         columns[flows] = np.arange(len(flows))
         listed, probed = np.zeros(len(columns), FLOW), np.zeros(len(probes), PROBE)
@@ -136,18 +160,22 @@ class Router:
             probed["scale"][0] = FULL / 2  # so that even a great overload fits into its byte
         answers = np.zeros((len(profiles), len(probes) + (len(flows) + 7) // 8), np.uint8)
         count, profiles = len(self._arcs), np.ascontiguousarray(profiles)
-        loads, usages, undo = np.zeros((NEVER, count)), np.zeros((usage_rows, count)), np.empty(self._cells.size, UNDO)
+        loads, usages, undo = np.zeros((NEVER, count)), np.zeros((len(slots), count)), np.empty(self._cells.size, UNDO)
+        ways, routes = (
+            np.zeros((len(profiles), len(probes)), np.uint8),
+            np.zeros((slots.max(initial=0) + 1, count), bool),
+        )
         heap, crowds, room = np.empty(count + 2 * len(self._nodes), ENTRY), np.empty(count + 1, CROWD), 16
         while True:
             parts = [_copied(each) for each in (self._causes, self._arcs, self._nodes, self._trees, self._cells)]
             loads[INTACT], users = self._loads, np.empty(room * len(listed), USER)
             scratch = self._cells, undo, loads, listed, heap, users, crowds
-            if judge(profiles, answers, usages, probed, *parts, *scratch, self._splits, is_routed):
+            if judge(profiles, answers, usages, ways, slots, routes, probed, *parts, *scratch, self._splits, is_routed):
                 break
             room *= 4
         if not is_routed:
             self._trees, self._cells, self._loads = *parts[3:], loads[INTACT]
-        return answers, usages
+        return _Judged(answers, usages, ways, routes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +183,8 @@ class _Judge:
     router: Router
     flows: Array
     probes: Array
+    gives_ways: bool
 
     def __call__(self, profiles: Array) -> Array:
-        return self.router._judged(profiles, self.flows, self.probes)[0]
+        found = self.router._judged(profiles, self.flows, self.probes)
+        return np.hstack([found.ways, found.answers]) if self.gives_ways else found.answers

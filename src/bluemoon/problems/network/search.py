@@ -14,8 +14,9 @@ from bluemoon.problems.events.proposals import inflated
 from bluemoon.problems.events.sparse_proposals import SparseProposals
 from bluemoon.problems.network.aims import Aims
 from bluemoon.problems.network.oracle import FlowOracle
+from bluemoon.problems.network.overloads import OverloadSearch
 from bluemoon.problems.network.pairs import add_separating_cuts
-from bluemoon.problems.network.straining import StrainSearch, least_profiles
+from bluemoon.problems.network.unscreened import UnscreenedSearch
 from bluemoon.protocols import Array, Job, phase
 from bluemoon.stats.estimate import Precision
 
@@ -25,6 +26,12 @@ _SHORT_SHELL, _HOPELESS_REST = 0.2, 0.2  # a longer shell is not listed if it le
 _PLAIN_SAMPLES, _COMMON_HITS = 4096, 12  # a flow that fails so often is finished by 200,000 plain samples
 _FEW_FAILURES = 0.02  # expected at any moment
 _MOST_SHRUNK = 2000  # flows in the search among random profiles, which keeps a table of both
+_ALIKE_IN_SIZE = 1.5  # the factor within which flows of one search agree on the traffic that they must contend with
+
+
+def least_profiles(moves: int) -> int:
+    """A guess at those that a search for overloads routes. Checkpoints depend on it."""
+    return 512 * moves
 
 
 class FlowSearch(CutSearch):
@@ -32,9 +39,9 @@ class FlowSearch(CutSearch):
 
     _FAILURES_A_DRAW = 4
 
-    def __init__(self, oracle: FlowOracle, job: Job) -> None:
+    def __init__(self, oracle: FlowOracle, job: Job, is_screened: bool = True) -> None:
         super().__init__(oracle, job)
-        self._flows = oracle
+        self._flows, self._is_screened = oracle, is_screened
         self._aims = Aims(self.cuts, [Precision(0.1, 0.95)] * len(oracle.flows))
         self._are_separated = self._is_sure = False  # whether disconnecting sets were sought, and all of weight found
         self._searches = np.zeros(len(oracle.flows), int)  # how often each flow has been handed on as ready
@@ -123,13 +130,18 @@ class FlowSearch(CutSearch):
 
     @phase("looking for overloads")
     def _strain(self, left: Array) -> None:
-        """One search. If it finds nothing for any flow of about the risk of its probes, it stands for all of them."""
+        """One search. If it finds nothing for any flow of about the risk and size of its probes, it stands for all."""
         if self._log_totals_before is None:
             self._log_totals_before = self.cuts.log_totals
+        if self._is_screened:
+            contested = self._flows.router.contested
+            sizes = np.floor(np.log(contested.max() / contested[self._flows.flows[left]]) / math.log(_ALIKE_IN_SIZE))
+            left = left[sizes == sizes[0]]
         log_totals, most = self.cuts.log_totals[left], _MOST_PROBES
         alike = left[: max(most, np.count_nonzero(log_totals >= log_totals[0] + self._aims.log_worth))]
         probes = np.sort(self._job.rng.permutation(alike)[:most])
-        search = StrainSearch(self._flows, self.cuts, probes, alike, self._aims, self._job)
+        kind = OverloadSearch if self._is_screened else UnscreenedSearch
+        search = kind(self._flows, self.cuts, probes, alike, self._aims, self._job)
         self._probed[probes if search.run(2.0 ** min(self._searches[probes].min(), 6)) else alike] = True
 
     def _separate(self) -> None:

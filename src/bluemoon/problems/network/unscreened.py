@@ -1,9 +1,7 @@
-"""The search for failures that overload a network, guided by how near each flow is to being starved.
+"""The search for overloads of checkpoints whose entry `network` lacks `screened`. It tries every move on each set.
 
-It is a beam search. Sets of failures grow by one cause at a time, and each flow in turn nominates the set that strains
-its route most. A set counts for more by what it adds to its parts, or the beam would fill with one good set and idle
-extras. A quarter of the beam goes to the sets that fill any arc most, since one more failure may send
-a flow there. Every cut that is found is varied in each of its members, since cuts come in families.
+A checkpoint holds answers by a digest of the profiles, so only a run that asks for the very same ones can use them.
+Nothing here may change what is routed.
 """
 
 from __future__ import annotations
@@ -16,20 +14,16 @@ from bluemoon.data_classes import dataclass
 from bluemoon.problems.events.cuts import Cuts
 from bluemoon.problems.network.aims import Aims
 from bluemoon.problems.network.judging import FAILED, FULL
+from bluemoon.problems.network.moves import Moves, places_of
 from bluemoon.problems.network.oracle import FlowOracle
 from bluemoon.protocols import Array, Job
+from bluemoon.run.fingerprints import digest
 
-# Rules of thumb, which benchmarks/networks.py checks against sums over all sets of failures.
 _FIRST_WIDTH = 128  # sets of each size that the first round extends. Each round doubles their number.
 _LEAST_WORK = 1.0  # spent even if nothing turns up, since a quiet round proves little. It exhausts a small network.
 _WORTH_A_FAILURE = 0.15 * FULL  # the strain that one more failure is taken to add
 _WORTH_VARYING = 0.01  # a cut's share of some flow's risk
 _AT_ONCE = 1 << 25  # profiles times causes
-
-
-def least_profiles(moves: int) -> int:
-    """That a search routes: two rounds, with sets of two sizes."""
-    return 4 * _FIRST_WIDTH * moves
 
 
 @dataclass
@@ -44,17 +38,15 @@ class _Layer:
     extended: set[int] = field(default_factory=set)
 
 
-class StrainSearch:
-    """A *move* fails one cause, or all of a bundle, of which a single link may make no difference.
-
-    `probes` are the flows that guide it, and `watched` those whose cuts must stop growing.
-    """
+class UnscreenedSearch:
+    """`probes` are the flows that guide it, and `watched` those whose cuts must stop growing."""
 
     def __init__(self, oracle: FlowOracle, cuts: Cuts, probes: Array, watched: Array, aims: Aims, job: Job) -> None:
         self._oracle, self._cuts, self._probes, self._watched, self._job = oracle, cuts, probes, watched, job
-        self._aims, self._moves = aims, oracle.moves
-        self._keys = job.rng.integers(1 << 63, size=len(oracle.chances), dtype=np.uint64)
-        self._move_keys, self._move_logs = self._moves @ self._keys, self._moves @ np.log(oracle.chances)
+        self._aims, self._moves = aims, Moves(oracle, job.rng)
+        self._keys, self._move_keys, self._move_logs = self._moves.cause_keys, self._moves.keys, self._moves.logs
+        judge, name = oracle.router.judge_of(oracle.flows, oracle.flows[probes]), digest(oracle.flows, probes)
+        self._question = oracle.question(judge, name, len(oracle.flows), len(probes), 1)
         self._layers: list[_Layer] = []
         self._varied = set((cuts.members @ self._keys).tolist())
         self._add(np.zeros((1, 0), np.intp))
@@ -116,7 +108,7 @@ class StrainSearch:
         return self._layers[depth]
 
     def _extend(self, parents: Array) -> None:
-        layer, size = self._layer(parents.shape[1]), _AT_ONCE // self._moves.size + 1
+        layer, size = self._layer(parents.shape[1]), _AT_ONCE // (len(self._moves) * self._moves.causes) + 1
         rows = {key: row for row, key in enumerate(self._move_keys[parents].sum(axis=1).tolist())}
         parents = parents[[row for key, row in rows.items() if key not in layer.extended]]
         layer.extended.update(rows)
@@ -126,7 +118,7 @@ class StrainSearch:
                 self._move_logs[own].sum(axis=1)[:, None] + self._move_logs
                 >= self._aims.least_log_masses(self._probes).min()
             )
-            is_apart = self._moves[own].any(axis=1).astype(np.float32) @ self._moves.T.astype(np.float32) == 0
+            is_apart = ~self._moves.touching(self._moves.profiles(own))
             parent, move = np.nonzero(is_likely & is_apart)
             if len(parent):
                 self._add(np.column_stack([own[parent], move]))
@@ -135,14 +127,14 @@ class StrainSearch:
         """Routes the sets that are new, and notes which flows each of them strains more than any of its parts does."""
         layer, hashes = self._layer(moves.shape[1]), self._move_keys[moves].sum(axis=1)
         rows = np.sort(np.unique(hashes, return_index=True)[1])
-        rows = rows[_places(layer.hashes, hashes[rows]) < 0]
-        moves, hashes, profiles = moves[rows], hashes[rows], np.logical_or.reduce(self._moves[moves[rows]], 1)
-        failed, strains = self._oracle.strained(profiles, self._probes, self._job)
+        rows = rows[places_of(layer.hashes, hashes[rows]) < 0]
+        moves, hashes, profiles = moves[rows], hashes[rows], self._moves.profiles(moves[rows])
+        failed, strains = self._oracle.answered(self._question, profiles, self._job)
         self._cuts.add(profiles, failed)
         of_parts, log_masses = np.zeros_like(strains), self._move_logs[moves].sum(axis=1)
         if moves.shape[1]:
             below = self._layers[moves.shape[1] - 1]
-            for places in _places(below.hashes, hashes - self._move_keys[moves.T]):
+            for places in places_of(below.hashes, hashes - self._move_keys[moves.T]):
                 of_parts[places >= 0] = np.maximum(of_parts[places >= 0], below.strains[places[places >= 0]])
         row, probe = np.divmod(np.flatnonzero((strains > of_parts) & (strains < FAILED)), strains.shape[1])
         likelihood = _WORTH_A_FAILURE * log_masses[row] / -np.median(self._move_logs)
@@ -153,12 +145,3 @@ class StrainSearch:
             np.concatenate([layer.strains, strains]),
             np.append(layer.log_masses, log_masses),
         )
-
-
-def _places(known: Array, wanted: Array) -> Array:
-    """Where each is among the known, or -1."""
-    if not len(known):
-        return np.full(wanted.shape, -1)
-    order = known.argsort()
-    places = order[known[order].searchsorted(wanted).clip(max=len(known) - 1)]
-    return np.where(known[places] == wanted, places, -1)
