@@ -282,8 +282,8 @@ def network_risk(
     of `bluemoon network`. If any probability is a range, as a tuple, each flow gets `Bounds`.
     """
     from bluemoon.problems.events.problem import EventSettings
-    from bluemoon.problems.network.check import loaded_network, network_results
-    from bluemoon.readers.network.assembly import Settings
+    from bluemoon.problems.network.check import network_results
+    from bluemoon.readers.network.assembly import Settings, read_network
 
     settings = Settings(
         directed=directed, failure_probability=failure_probability, node_failure_probability=node_failure_probability,
@@ -292,8 +292,8 @@ def network_risk(
     )  # fmt: skip
     with _Outputs(options, [network, demands, nodes, groups]) as outputs:
         started, checked = time.monotonic(), Options.of(**options)
-        loaded = loaded_network(network, demands, settings)
-        results = network_results(loaded, EventSettings(joint), checked, outputs.show, time.monotonic() - started)
+        loaded, spent = read_network(network, demands, settings), time.monotonic() - started
+        results = network_results(loaded, settings.headroom, EventSettings(joint), checked, outputs.show, spent)
     return outputs.written(results, network if isinstance(network, str) else "a network")
 
 

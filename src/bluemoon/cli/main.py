@@ -74,20 +74,21 @@ def _check(arguments: Namespace) -> int:
 def _network(arguments: Namespace) -> int:
     started = time.monotonic()
     from bluemoon.problems.events.problem import EventSettings
-    from bluemoon.problems.network.check import loaded_network, network_results
-    from bluemoon.readers.network.assembly import Settings
+    from bluemoon.problems.network.check import network_results
+    from bluemoon.readers.network.assembly import Settings, read_network
     from bluemoon.report.terminal import describe_reading
 
     options = options_of(arguments)
     files = [arguments.links, arguments.demands, arguments.nodes, arguments.groups]
     output = Output(arguments, [Path(file) for file in files if file])
     settings = Settings(**{field.name: getattr(arguments, field.name) for field in fields(Settings)})
-    network = loaded_network(arguments.links, arguments.demands, settings)
+    network = read_network(arguments.links, arguments.demands, settings)
     print(describe_reading(network.understood, network.warnings), file=sys.stderr, flush=True)
     progress = output.progress if output.wants_progress else None
     spent = time.monotonic() - started + output.seconds_to_write(len(network.flows))
     try:
-        output.add_all(network_results(network, EventSettings(joint=arguments.joint), options, progress, spent))
+        asked = EventSettings(joint=arguments.joint)
+        output.add_all(network_results(network, settings.headroom, asked, options, progress, spent))
     finally:
         output.finish()
     return output.exit_status()

@@ -1,9 +1,11 @@
 """Networks whose runs are cut short, and networks with too many links for a table of all samples."""
 
+import threading
 import tracemalloc
 from dataclasses import replace
 
 import networkx as nx
+import numba
 import numpy as np
 import pytest
 from support import FALSE_ALARM, job
@@ -12,6 +14,7 @@ import bluemoon as bm
 from bluemoon.options import Options
 from bluemoon.problems.events import cut_search, oracle
 from bluemoon.problems.events.problem import CauseEvents, EventSettings
+from bluemoon.problems.network import warming
 from bluemoon.problems.network.bounds import in_order
 from bluemoon.problems.network.check import loaded_network
 from bluemoon.problems.network.oracle import FlowOracle
@@ -19,6 +22,7 @@ from bluemoon.problems.network.search import FlowSearch
 from bluemoon.problems.network.separating import Separator, spanning
 from bluemoon.protocols import CancellationToken, StoppedError
 from bluemoon.readers.network.assembly import Settings
+from bluemoon.result_data import results_in
 from bluemoon.results import UNFINISHED
 from bluemoon.run.workers import Threads
 
@@ -128,3 +132,34 @@ def test_spanning_takes_the_pairs_that_join_something_new():
     for place, pair in enumerate(pairs.tolist()):
         assert (place in taken) != nx.has_path(graph, *pair)
         graph.add_edge(*pair)
+
+
+@pytest.fixture
+def compiler(monkeypatch):
+    """It stands in for the process that compiles, and ends when it is set."""
+    ended = threading.Event()
+    monkeypatch.setattr(warming, "_is_compiled", lambda: False)
+    monkeypatch.setattr(warming.subprocess, "Popen", lambda *_, **__: ended)
+    yield ended
+    ended.set()
+
+
+@pytest.mark.parametrize("chance", [1e-3, (1e-3, 1e-2)])
+def test_a_short_run_does_not_wait_for_the_router_to_be_compiled(compiler, chance):
+    flows = [(0, 1, 1), (0, 2, 1)]
+    results = bm.network_risk(nx.cycle_graph(4), flows, failure_probability=chance, target=0.1, time_limit=0.01)
+    assert "router was compiled" in repr(results) and len(results) == 2
+    for each in results_in(results):
+        assert (each.status, each.interval, each.verdict) == ("not-observed", (0, 1), "undecided")
+
+
+def test_a_short_run_goes_on_once_the_router_is_compiled(compiler):
+    compiler.set()
+    assert warming.can_route_within(10)
+
+
+def test_looking_into_the_cache_compiles_nothing(monkeypatch):
+    warming.call_all()
+    assert warming._is_compiled()
+    monkeypatch.setattr(warming, "call_all", fresh := numba.njit(lambda: 0))
+    assert not warming._is_compiled() and not fresh.signatures

@@ -20,6 +20,7 @@ whole: Any = np.int64
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _CALLED = ("compiling", "rerouting", "sharing")
 _INNER: dict[str, Any] = _SETTINGS | {"no_cpython_wrapper": True}
+UNKEPT: list[str] = []  # routines that every process must compile for itself
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,6 +30,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return numba.njit(cache=True, **_SETTINGS)(function)
     except RuntimeError:  # nowhere to keep the cache
+        UNKEPT.append(function.__name__)
         return numba.njit(**_SETTINGS)(function)
 
 

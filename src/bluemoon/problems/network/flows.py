@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bluemoon.model.network import ANY_NODE, Network
+from bluemoon.model.network import ANY_NODE, Flow, Network
 from bluemoon.options import Options
 from bluemoon.problems.events.check import answer_events
 from bluemoon.problems.events.cut_search import CutSearch
@@ -21,14 +21,19 @@ from bluemoon.problems.network.search import FlowSearch
 from bluemoon.protocols import Job
 from bluemoon.readers.garbage import without_collection
 from bluemoon.report.flows import SEARCHED
-from bluemoon.results import FlowResult
-from bluemoon.run.answer import ProgressLine
+from bluemoon.results import UNFINISHED, FlowResult
+from bluemoon.run.answer import ProgressLine, blank_result, filled
 from bluemoon.run.workers import workers_for
+from bluemoon.stats.estimate import Estimate
 
 _MINUTES_A_YEAR = 365.25 * 24 * 60
 _ANY_PAIR = "any node > any other"
 _FAILS_INTACT = (
     "This flow fails in the intact network: it is cut off, or gets less than its demand, with nothing broken."
+)
+_UNCOMPILED = (
+    f"{UNFINISHED}the time ran out while the router was compiled, which is needed once after installing. That goes on "
+    "in the background for a few seconds. Run again after it, or raise the time limit."
 )
 
 
@@ -60,8 +65,7 @@ def answer_flows(
         oracle = FlowOracle(network, chosen, lambda name: workers_for(options, job.token, part + name))
         search = FlowSearch(oracle, job, is_screened(options))
     asked = [network.flows[number] for number in chosen.tolist()]
-    ends = [("*", "*") if is_any else (network.nodes[flow.source], network.nodes[flow.target]) for flow in asked]
-    names = [_ANY_PAIR] if is_any else [f"{source} > {target}" for source, target in ends]
+    ends, names = _named(network, asked)
     events = answer_events(search, [flow.limit for flow in asked], settings, options, job, show, names)
     intact, results = search.oracle.fails_with_nothing_broken().tolist(), []
     shares = search.searched_shares().tolist() if isinstance(search, FlowSearch) else [0.0] * len(asked)
@@ -75,6 +79,27 @@ def answer_flows(
             results.append(FlowResult(**fields, demand=flow.demand, fails_intact=fails))
             fields.clear()  # so that its memory serves for the next result
     return [results[place] for place in places.tolist()]
+
+
+def unrouted_flows(network: Network, settings: EventSettings, options: Options, seconds: float) -> list[FlowResult]:
+    """For a run whose time was up before the router was compiled."""
+    nothing = Estimate(0.0, 0.0, 1.0, "finite-sample", False, False, (_UNCOMPILED, *network.warnings))
+    fields = vars(filled(blank_result("", options), nothing)) | in_other_words(0.0, {})
+    fields.update(seconds=seconds, calls=0, intervals="joint" if settings.joint else "single", fails_intact=False)
+    results = []
+    for flow, (source, target), name in zip(network.flows, *_named(network, network.flows), strict=True):
+        fields.update(property=name, source=source, target=target, demand=flow.demand, cuts=[], upgrades=[])
+        fields.update(limit=flow.limit, verdict=None if flow.limit is None else "undecided")
+        results.append(FlowResult(**fields))
+    return results
+
+
+def _named(network: Network, flows: Sequence[Flow]) -> tuple[list[tuple[str, str]], list[str]]:
+    """The ends of each, and its name."""
+    if network.flows[0].source == ANY_NODE:
+        return [("*", "*")], [_ANY_PAIR]
+    ends = [(network.nodes[flow.source], network.nodes[flow.target]) for flow in flows]
+    return ends, [f"{source} > {target}" for source, target in ends]
 
 
 def in_other_words(estimate: float, facts: dict[str, Any]) -> dict[str, Any]:
