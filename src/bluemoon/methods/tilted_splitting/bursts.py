@@ -104,18 +104,19 @@ def has_joint_draws(forest: Forest) -> bool:
 
 
 def _bursts_among(forest: Forest, flows: Array, level: float) -> Array | None:
-    """By look. Those that were drawn as bursts, or else the steps that reached the level, if they stand out."""
+    """By look. The steps that were drawn as bursts or that reached the level, as far as they stand out."""
     looks, steps = forest.looks, flows.sum()
     if steps < _FEWEST_STEPS or not has_joint_draws(forest):
         return None
     surprises = _surprises(forest, flows)
-    for is_burst in looks.is_burst, (looks.reached <= level) & (flows > 0):
-        if _RAREST < (count := flows @ is_burst) < steps / _FEWEST_STEPS:
-            weights, own = flows[is_burst] / count, surprises[is_burst]
+    is_last = (looks.reached <= level) & (flows > 0)
+    for is_tried in looks.is_burst, is_last:
+        if _RAREST < (count := flows @ is_tried) < steps / _FEWEST_STEPS:
+            weights, own = flows[is_tried] / count, surprises[is_tried]
             mean = weights @ own
-            # To pick one step among many is a surprise too, which the burst must make up for.
-            if mean - np.linalg.norm(weights * (own - mean)) > math.log(steps / count):
-                return is_burst
+            # To pick one step among many is a surprise too, which a burst must make up for.
+            if mean - np.linalg.norm(weights * (own - mean)) > (least := math.log(steps / count)):
+                return (is_tried | is_last) & (surprises > least)
     return None
 
 

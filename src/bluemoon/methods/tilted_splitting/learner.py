@@ -53,7 +53,7 @@ class Learner:
             self.trial = None
             self._refine()
 
-    def needed(self, trial: Trial, mixture: Mixture, log_floor: float = -math.inf) -> float:
+    def _needed(self, trial: Trial, mixture: Mixture, log_floor: float = -math.inf) -> float:
         """The work for a run, which must also be long enough to meet paths as heavy as the witnesses."""
         error, guess = self._precision.rel_error, mixture.log_guess
         log_weight = self.rounds.witnesses.heavy_under(mixture).log_weight_above(guess + math.log(_UNMET * error))
@@ -76,8 +76,8 @@ class Learner:
             tally.add(mixture.samples(forests))
             trial = Trial(tally, job.work - before)
             heavy = rounds.witnesses.heavy_under(mixture)
-            needed = self.needed(trial, mixture, self.trial.tally.log_floor if self.trial else -math.inf)
-            least = self.needed(self.trial, self.mixture, tally.log_floor) if self.trial and self.mixture else math.inf
+            needed = self._needed(trial, mixture, self.trial.tally.log_floor if self.trial else -math.inf)
+            least = self._needed(self.trial, self.mixture, tally.log_floor) if self.trial and self.mixture else math.inf
             idle = 0 if needed < 0.8 * least else idle + (trial.hits > FEWEST_HITS / 2)
             if needed < least:
                 shift = tally.log_mean - mixture.log_guess
@@ -87,6 +87,7 @@ class Learner:
             # A way that is badly learned looks smaller than it is, and so hardly shows in the trial.
             wanted = np.where(shares > (0.05 + 1 / len(shares)) / 2, 2 * STEADY, STEADY)
             are_learned = bool((np.array(list(map(effective_hits, forests, logs))) > wanted).all())
+            are_learned &= needed < 2 * trial.needed()
             is_cheap = trial.hits >= FEWEST_HITS and needed < min(least, 5 * trial.work / rounds.effort)
             if idle >= (2 if are_learned else 4) or (
                 is_cheap and are_learned and (number or trial.work > _NEXT_TO_NOTHING)

@@ -64,7 +64,7 @@ class TiltedSplitting(Method[DrawingProblem]):
             learner.learn()
         if (mixture := learner.mixture) is None or (trial := learner.trial) is None:
             return None
-        work = learner.needed(trial, mixture)
+        work = trial.needed()  # a run that the witnesses hold up for much longer gives way to more learning
         # Paths that run together share the cost of each step, so their batches are large.
         batch = min(1.1 * work, 1.0) if mixture.paths.run_together else min(work / 8, _BATCH_WORK)
         roots = trial.tally.count * batch / trial.work

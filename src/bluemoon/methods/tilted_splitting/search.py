@@ -125,10 +125,14 @@ class Search:
         rounds, is_first = self._rounds, not self.ways
         nearest = self._nearest if is_first else level if level > HIT else math.inf
         stalls = doublings = 0
+        known_hits = 0.0
         for _ in range(_MOST_LEVELS):
             plan = replace(self._beside(way), level=level, resolution=rounds.resolution, is_recorded=True)
             whole = rounds.grow(plan, rounds.roots() << max(stalls, doublings))
             forest, logs = self._new_in(whole)
+            known_hits += -math.inf if HIT in forest.arrivals.reached else _roots_that_hit(whole)
+            if known_hits >= STEADY:  # it leads to nothing but the known ways
+                return None
             if nearest == math.inf:  # where nearly all paths get to is no progress
                 levels, counts = arrivals_by_level(whole)
                 nearest = levels[counts > 0.9 * whole.count].min(initial=math.inf)
@@ -220,6 +224,10 @@ class Search:
             self.begin(way)
             return bool(self.ways)
         return False
+
+
+def _roots_that_hit(forest: Forest) -> int:
+    return len(np.unique(forest.arrivals.root[forest.arrivals.reached == HIT]))
 
 
 def _visits_by_taste(forest: Forest) -> dict[Site, Array]:
