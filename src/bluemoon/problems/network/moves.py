@@ -39,6 +39,15 @@ class Moves:
         """By profile and move: whether they share a cause."""
         return np.hstack([profiles, profiles[:, self._bundles].any(axis=2)])
 
+    def routing_order(self, sets: Array) -> Array:
+        """Sets that differ in one move cost a single failure each, so each joins the largest such group."""
+        if not sets.size:
+            return np.arange(len(sets))
+        keys = self.keys[sets]
+        _, groups, counts = np.unique(keys.sum(axis=1)[:, None] - keys, return_inverse=True, return_counts=True)
+        groups = groups.reshape(sets.shape)
+        return groups[np.arange(len(sets)), counts[groups].argmax(axis=1)].argsort(kind="stable")
+
 
 def places_of(known: Array, wanted: Array) -> Array:
     """Where each hash is among the known, or -1."""

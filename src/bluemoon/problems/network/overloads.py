@@ -22,6 +22,7 @@ from bluemoon.run.fingerprints import digest
 
 # Rules of thumb, which benchmarks/networks.py checks against sums over all sets of failures.
 _FIRST_WIDTH, _WIDTH_A_PROBE = 512, 4  # sets of each size that the first round grows
+_LEAST_WORK = 0.5  # spent even if nothing turns up, since a quiet round proves little. It exhausts a small network.
 _BOOST, _MOST_BOOST = 4, 64  # of a flow's share of the sets, after a round in which its cuts grew
 _WORTH_VARYING = 0.01  # a cut's share of some flow's risk
 _WORTH_KEEPING = 2.0  # how far the logarithm of a cut's mass may lie below those that are sought
@@ -46,16 +47,18 @@ class OverloadSearch:
         """Gives whether it found anything of weight."""
         first, boosts = self._cuts.log_totals, np.ones(len(self._probes))
         width = int((_FIRST_WIDTH + _WIDTH_A_PROBE * len(self._probes)) * effort * self._aims.effort)
+        least_work = self._job.work + _LEAST_WORK
         self._add(np.zeros((1, 0), np.intp))
         self._add(np.flatnonzero(self._moves.logs >= self._least().min())[:, None])
         self._round(width, boosts)
         width *= 2
         while True:
-            before = self._cuts.log_totals
+            before, calls = self._cuts.log_totals, self._oracle.calls
             self._round(width, boosts)
             is_growing = self._aims.are_growing(self._probes, before) & (boosts < _MOST_BOOST)
             boosts[is_growing] *= _BOOST
-            if self._aims.has_grown(self._watched, before):
+            is_early = self._job.work < least_work and self._oracle.calls > calls
+            if is_early or self._aims.has_grown(self._watched, before):
                 width *= 2
             elif not is_growing.any():
                 return self._aims.has_grown(self._watched, first)
@@ -110,6 +113,7 @@ class OverloadSearch:
         (layer, question), hashes = self._layer(size := sets.shape[1]), self._moves.keys[sets].sum(axis=1)
         rows = np.sort(np.unique(hashes, return_index=True)[1])
         rows = rows[places_of(layer.hashes, hashes[rows]) < 0]
+        rows = rows[self._moves.routing_order(sets[rows])]
         for first in range(0, len(rows), at_once := min(self._oracle.most_rows, 1 << 15)):
             own = rows[first : first + at_once]
             failed, readings = self._oracle.answered(question, profiles := self._moves.profiles(sets[own]), self._job)
