@@ -22,12 +22,11 @@ class SparseProposals:
     """A *part* is a cut that is forced, or a product distribution. Each event's arm is a mixture of parts.
 
     `seen` has the probability of each event that is to be sampled plainly, and zero for the others.
-    `surprises` has the latest profiles that show an event to have cuts that were not found.
     """
 
     def __init__(self, oracle: Oracle, cuts: Cuts, tilts: Tilts, defensive: Array, events: Array, seen: Array) -> None:
         self._oracle, self._events = oracle, events
-        self.surprises = np.zeros((0, len(oracle.chances)), bool)
+        self._surprises = np.packbits(np.zeros((0, len(oracle.chances)), bool), axis=1)
         self.share_of_truth, self._defensive = 1 / len(defensive), len(defensive)
         self.costly_share = float(1 - np.prod(1 - oracle.chances))
         has_cuts, shares = np.isfinite(cuts.log_totals[events]), cuts.share_table(events).tocsr()
@@ -50,6 +49,11 @@ class SparseProposals:
         self._parts = sparse.vstack([of_products, shares[kept] * (1 - tilted)], format="csr")
         self._parts.eliminate_zeros()
         self._squares = (self._parts.power(2) * (1 / np.where(seen > 0, seen, 1))).T.tocsr()
+
+    @property
+    def surprises(self) -> Array:
+        """The latest profiles that show an event to have cuts that were not found."""
+        return np.unpackbits(self._surprises, axis=1, count=len(self._oracle.chances)).view(bool)
 
     def variances(self, weights: Array) -> Array:
         """Each event's relative second moment, if the parts of its arm were just the ways in which it happens."""
@@ -81,12 +85,13 @@ class SparseProposals:
             [self._oracle.sparse(drawn, job)[:, self._events], self._met_by_cuts[bare > 0]], format="csr"
         )
         profiles, repeats = np.concatenate([drawn, self._members[bare > 0]]), np.concatenate([repeats, bare[bare > 0]])
+        del drawn, mixed  # with tens of thousands of causes, each such table takes tens of megabytes
         rows, events = (each[is_open[met.indices]] for each in (rows_of(met), met.indices))
         log_weights, seen = np.zeros(len(profiles)), np.flatnonzero(np.bincount(rows))
         log_weights[seen] = -np.log(self._ratios(profiles[seen], shares))
         heavy = np.unique(rows[log_weights[rows] - self.log_guesses[events] > np.log(_SURPRISING * count)])
         kept = min(_MOST_SURPRISES, self._oracle.most_rows)
-        self.surprises = np.concatenate([self.surprises, profiles[heavy]])[-kept:].copy()
+        self._surprises = np.concatenate([self._surprises, np.packbits(profiles, axis=1)[heavy]])[-kept:].copy()
         job.runs += count
         return Hits(count, log_weights, repeats, rows, events, self._log_foreseen(shares[first_cut:]))
 

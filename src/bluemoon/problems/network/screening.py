@@ -78,24 +78,36 @@ class Screen:
         moved = loads @ self._breaks
         spare = (moves.logs[sets].sum(axis=1)[rows] - least_log_masses)[:, None] + moves.logs
         steps = np.floor(np.clip(spare / moves.usual_cost + 1, 1, _MOST_STEPS)).astype(np.float32)
-        cases, arcs = np.nonzero(routes)
-        of_cases = sparse.csr_array((np.ones(len(cases), np.float32), (cases, np.arange(len(cases)))))
-        of_cases.resize((len(rows), len(cases)))
-        is_on_route = of_cases @ self._breaks[arcs].toarray() > 0
+        is_on_route = routes.astype(np.float32) @ self._breaks > 0
         # A flow whose route is broken may go on to any arc.
         least_room = np.where(routes, rooms[rows], np.inf).min(axis=1)
         helps = moved[rows] * steps >= np.where(is_on_route, rooms.min(axis=1)[rows, None], least_room[:, None])
         if self._shifts is not None:
             stray = np.maximum(loads - self._intact, 0) @ self._breaks + self._onto_moves[sets].sum(axis=1)
-            gains = self._onto_arcs[arcs] + stray[rows[cases]]
-            fills = of_cases @ (gains * steps[cases] >= rooms[rows[cases], arcs, None]).astype(np.float32) > 0
+            fills = self._fill_own(routes, rows, steps, stray, rooms)
             case, move = np.nonzero(helps & is_on_route & (steps == 1))
-            pairs, places = np.unique(rows[case] * len(moves) + move, return_inverse=True)
-            row, own = np.divmod(pairs, len(moves))
-            fills[case, move] = (self._shifts[own] + stray[row, own, None] >= rooms[row]).any(axis=1)[places]
+            fills[case, move] = self._fill_any(rows[case], move, stray, rooms)
             helps &= fills | (is_lenient[:, None] & (steps > 1))
         case, move = np.nonzero((helps | self._repairs | (is_on_route & (steps > 1))) & (spare >= 0))
         is_wanted = np.zeros(moved.shape, bool)
         is_wanted[rows[case], move] = True
         row, move = np.nonzero(is_wanted & ~moves.touching(profiles))
         return np.column_stack([sets[row], move])
+
+    def _fill_own(self, routes: Array, rows: Array, steps: Array, stray: Array, rooms: Array) -> Array:
+        """By case and move: whether it could fill its share of an arc on the route."""
+        fills, (all_cases, all_arcs) = np.zeros(steps.shape, bool), np.nonzero(routes)
+        for part in stretches(len(all_cases), len(self._moves)):
+            cases, arcs = all_cases[part], all_arcs[part]
+            gains = (self._onto_arcs[arcs] + stray[rows[cases]]) * steps[cases]
+            hops, moves = np.divmod(np.flatnonzero(gains >= rooms[rows[cases], arcs, None]), len(self._moves))
+            fills[cases[hops], moves] = True
+        return fills
+
+    def _fill_any(self, rows: Array, moves: Array, stray: Array, rooms: Array) -> Array:
+        """For each pair of a row and a move: whether it could fill any arc."""
+        assert self._shifts is not None
+        pairs, places = np.unique(rows * len(self._moves) + moves, return_inverse=True)
+        parts = (np.divmod(pairs[part], len(self._moves)) for part in stretches(len(pairs), rooms.shape[1]))
+        fills = [(self._shifts[move] + stray[row, move, None] >= rooms[row]).any(axis=1) for row, move in parts]
+        return np.concatenate(fills)[places]
