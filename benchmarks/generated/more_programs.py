@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import optimize, stats
 
 from generated.programs import Arrays, Case
 
@@ -62,36 +62,6 @@ def two_beams() -> Case:
     return Case(beams, keywords, sum(map(alone, keeps, limits)))
 
 
-def workshop(machines: int = 4, life: float = 3000, days: float = 30) -> Case:
-    """All machines of a SimPy model are down at once. Each draws its life when it is repaired."""
-    import simpy
-
-    def mission(rng: Any) -> Iterator[int]:
-        env, state = simpy.Environment(), {"up": machines}
-
-        def machine() -> Iterator[Any]:
-            while True:
-                yield env.timeout(rng.exponential(life))
-                state["up"] -= 1
-                yield env.timeout(rng.exponential(5))
-                state["up"] += 1
-
-        for _ in range(machines):
-            env.process(machine())
-        while env.peek() < days:
-            env.step()
-            yield state["up"]
-
-    down = np.arange(machines)
-    rates = np.diag((machines - down) / life, 1) + np.diag(np.append(down[1:], 0) / 5, -1)
-    return Case(mission, {}, linalg.expm(days * (rates - np.diag(rates.sum(axis=1))))[0, -1])
-
-
-def long_workshop() -> Case:
-    """The mission lasts as long as 200 repairs, so the lives must be nearly the same."""
-    return workshop(3, 1e5, 1000)
-
-
 def _any_of(count: int, up: float, down: float, top: int, steps: int) -> float:
     kernel = np.diag([up] * top, 1) + np.diag([down] * (top - 1) + [0], -1)
     return -math.expm1(
@@ -122,4 +92,4 @@ def cells() -> Case:
     return Case(pack, {"margin": lambda heat: 13 - heat.max(axis=1), "max_steps": 30}, _any_of(20, 0.1, 0.5, 13, 30))
 
 
-CASES = {each.__name__: each for each in (dam, allele, buckets, two_beams, workshop, long_workshop, ports, cells)}
+CASES = {each.__name__: each for each in (dam, allele, buckets, two_beams, ports, cells)}

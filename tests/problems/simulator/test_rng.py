@@ -7,7 +7,7 @@ from support import FALSE_ALARM, Z, job
 
 from bluemoon.methods.tilted_splitting.families import BINOMIAL, GAMMA, NORMAL, POISSON
 from bluemoon.methods.tilted_splitting.laws import Blends, Histogram, Histograms
-from bluemoon.problems.simulator.generator_paths import Replay
+from bluemoon.problems.simulator.replay import Replay
 
 COUNT = 3000
 CALLS = {

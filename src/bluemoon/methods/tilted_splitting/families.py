@@ -134,6 +134,18 @@ class Poisson(Family):
         return _log_factor(sums[0], sums[1], unit)
 
 
+class Hazard(Poisson):
+    """The number of timers that ring while they run down by a in all. A draw is the factor of their hazard."""
+
+    name = "hazard"
+
+    def _factor(self, t: Any, a: Any) -> Any:
+        return math.exp(t) if type(t) is float else np.exp(t)
+
+    def draw(self, t: Any, a: Any, b: Any, rng: np.random.Generator, size: Any, lib: Any) -> Any:
+        return lib.exp(t)
+
+
 class Binomial(Family):
     """Of a trials with the chance b, whose odds are multiplied by exp(t). The fit is exact if b is constant."""
 
@@ -183,3 +195,4 @@ class Uniform(Normal):
 
 
 NORMAL, GAMMA, POISSON, BINOMIAL, UNIFORM = Normal(), Gamma(), Poisson(), Binomial(), Uniform()
+HAZARD = Hazard()

@@ -63,7 +63,7 @@ class Learner:
     def _refine(self) -> None:
         """Until a run would cost little more than another round does, or some rounds have gained nothing."""
         rounds, search, job = self.rounds, self.search, self.rounds.job
-        idle = 0
+        idle, round_work = 0, math.inf
         for number in range(_MOST_REFINEMENTS):
             mixture, before = rounds.mixed(search.ways), job.work
             shares = mixture.shares
@@ -88,7 +88,8 @@ class Learner:
             wanted = np.where(shares > (0.05 + 1 / len(shares)) / 2, 2 * STEADY, STEADY)
             are_learned = bool((np.array(list(map(effective_hits, forests, logs))) > wanted).all())
             are_learned &= needed < 2 * trial.needed()
-            is_cheap = trial.hits >= FEWEST_HITS and needed < min(least, 5 * trial.work / rounds.effort)
+            round_work = min(1.5 * round_work, trial.work)  # one that has split too much says little of the next
+            is_cheap = trial.hits >= FEWEST_HITS and needed < min(least, 5 * round_work / rounds.effort)
             if idle >= (2 if are_learned else 4) or (
                 is_cheap and are_learned and (number or trial.work > _NEXT_TO_NOTHING)
             ):

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import itertools
 import math
-import sys
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bluemoon.errors import InvalidInputError
 from bluemoon.methods.tilted_splitting import paths as rules
-from bluemoon.methods.tilted_splitting.families import Family
+from bluemoon.methods.tilted_splitting.families import GAMMA, HAZARD
 from bluemoon.methods.tilted_splitting.paths import HIT, Arrivals, Draws, Forest, Looks, Plan, Site
 from bluemoon.methods.tilted_splitting.recording import Recorder
 from bluemoon.problems.simulator import readings
 from bluemoon.problems.simulator.generators import FOREIGN, PATH_COST, STEP_COST, GeneratorSimulator, number
-from bluemoon.problems.simulator.places import place_of
-from bluemoon.problems.simulator.rng import Rng, Shape
+from bluemoon.problems.simulator.replay import Replay
+from bluemoon.problems.simulator.timers import Group, Timer, Timers
 from bluemoon.protocols import Job, Outcome
 
 _DRAW_COST = 3e-6  # work units
@@ -29,47 +28,26 @@ _MOST_PENDING = 20_000  # looks, before they are turned into arrays
 _REACHED = Looks._fields.index("reached")
 _LOG_SPLIT, _LOG_DROP = math.log(rules.SPLIT_ABOVE), math.log(rules.DROP_BELOW)
 
+_RETIMED = (
+    "on a rare path, the simulator uses the delay of a SimPy timeout for something else too, so bluemoon must not "
+    "move that timeout. Wrap the delay in float(), as in float(rng.exponential(5))."
+)
+
 
 class _Abandoned(BaseException):
     """It ends a path from within a draw. The simulator's own handlers let it pass."""
 
 
-class Replay(Rng):
-    """It gives the variates of the `tape` in turn, and then asks the `source` for more."""
-
-    def __init__(self, seed: int, tape: list[Any], source: _Growth | None = None) -> None:
-        super().__init__(np.random.PCG64(seed))
-        self.source = source
-        self._seed = seed
-        self._tape = tape
-        self._left = tape[::-1]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Replay, (self._seed, self._tape)
-
-    def _variate(self, family: Family, shape: Shape, a: Any = 1.0, b: Any = 0.0, hint: Any = 0.0, part: int = 0) -> Any:
-        if self._left:
-            return self._left.pop() if shape is None else np.array(self._left.pop())
-        if self.source is None:
-            return family.draw(0.0, a, b, np.random.Generator(self.bit_generator), shape, np)
-        site = place_of(sys._getframe(2)), family, part
-        x = self.source.one(site, a, b, hint) if shape is None else self.source.several(site, shape, a, b, hint)
-        self._tape.append(x)
-        return x if shape is None else np.array(x)
-
-    def _untilted(self) -> np.random.Generator:
-        if self._left or self.source is None:
-            return np.random.default_rng(self._left.pop() if self._left else self.bit_generator)
-        self._tape.append(self.source.untilted(place_of(sys._getframe(1))))
-        return np.random.default_rng(self._tape[-1])
-
-
 class GeneratorPaths:
+    """The draws at the `timed` places are timers. Every so many roots are replayed, to see that this changes nothing."""
+
     run_together = False
     pieces = 8
 
-    def __init__(self, simulator: GeneratorSimulator) -> None:
+    def __init__(self, simulator: GeneratorSimulator, timed: Container[str] = (), checked: int = 16) -> None:
         self.simulator = simulator
+        self.timed = timed
+        self.checked = checked
 
     @property
     def names(self) -> list[str]:
@@ -97,6 +75,8 @@ class _Start(NamedTuple):
 class _Growth:
     def __init__(self, paths: GeneratorPaths, plan: Plan, job: Job) -> None:
         self._simulator = paths.simulator
+        self._timed = paths.timed
+        self._checked = paths.checked
         self._plan = plan
         self._job = job
         self._rng = job.rng
@@ -124,6 +104,9 @@ class _Growth:
         self._length = 0
         self._look = 0
         self._followed = plan.own
+        self._timers = Timers()
+        self._factors: dict[Group, float] = {}
+        self._cells: dict[Group, list[Any]] = {}  # of this step
 
     def run(self, count: int) -> Forest:
         self._spare_paths = _MOST_PATHS * count + 200
@@ -149,17 +132,23 @@ class _Growth:
         self._features = start.features or [simulator.start[0], -1, self._root % plan.tastes, *simulator.start[1:]]
         self._entries = start.entries
         self._length = start.length
+        self._timers = Timers()
         self._branch(start.parent)
         self._begin_step()
         rng = Replay(seed, tape, self)
         step = start.step
         steps = self._steps(rng, start)
+        trail: list[list[float]] | None = (
+            [] if self._timed and self._checked and not self._root % self._checked else None
+        )
         try:
             outcome = Outcome.MISS
             for step, margin, path in steps:
                 self._length += 1
-                if self._bursts:
+                if self._bursts or self._timed:
                     self._settle()
+                if trail is not None:
+                    trail.append(self._described(margin, step, path))
                 if margin <= 0:
                     outcome = Outcome.HIT
                     if plan.keeps_ends:
@@ -175,7 +164,7 @@ class _Growth:
             self._settle()
             outcome = Outcome.CUT
         except _UnsteadyError:
-            raise InvalidInputError(FOREIGN) from None
+            raise (RetimingError(_RETIMED) if self._timed else InvalidInputError(FOREIGN)) from None
         except Exception as error:
             outcome = Outcome.FAULT
             self._settle()
@@ -183,6 +172,8 @@ class _Growth:
             self._recorder.add_fault(self._log_share - self._log_ratios[plan.own], fault)
         rng.source = None  # whatever the path does while it is cleared away is no part of the next
         job.token.check()
+        if trail:
+            self._check(Replay(seed, tape), start.step, trail)
         if outcome != Outcome.MISS:
             self._arrive(outcome, self._nearest if outcome == Outcome.CUT else HIT)
         self._recorder.longest = max(self._recorder.longest, self._length)
@@ -203,10 +194,24 @@ class _Growth:
                 raise _UnsteadyError from None
             if min(margin, 1e100) != start.features[0] or rng._left or len(rng._tape) != start.draws:
                 raise _UnsteadyError
+            if self._timed:
+                self._timers.resume(rng._tape)
+                self._retime()
         self._elements.clear()
         for step, margin in enumerate(path, start.step + 1):
             yield step, margin if type(margin) is float and margin == margin else number(margin), path
             self._elements.clear()
+
+    def _check(self, rng: Replay, first: int, trail: list[list[float]]) -> None:
+        """That the program takes the same path if its timers have their final values from the start."""
+        try:
+            path = self._simulator.margins(rng)
+            margins = enumerate(itertools.islice(path, first, first + len(trail)), first + 1)
+            again = [self._described(number(margin), step, path) for step, margin in margins]
+        except Exception:
+            again = []
+        if not np.array_equal(again, trail, equal_nan=True):
+            raise RetimingError(_RETIMED)
 
     def _described(self, margin: float, step: int, path: Any) -> list[float]:
         features = [margin if margin < 1e100 else 1e100, step, self._features[2]]
@@ -271,10 +276,31 @@ class _Growth:
             self._look = self._recorder.look_count + len(self._looks)
             own = self._nearest, self._log_share, log_weight, 1.0, self._followed != plan.own, self._nearest
             self._looks.append([self._segment, *own, *self._features])
+        if self._timed:
+            self._retime()
+
+    def _retime(self) -> None:
+        self._factors, self._cells = {}, {}
+        self._timers.redraw({group: self._factor(group) for group in self._timers.running}, self._rng)
+
+    def _factor(self, group: Group) -> float:
+        """Of the hazard of these timers, for the whole of this step."""
+        if (factor := self._factors.get(group)) is None:
+            tilts, extras = self._tilts_at(group[0]), (0, group[1], 0.0)
+            self._cells[group] = found = [(n, laws, cells.of_one(self._features, extras)) for n, cells, laws in tilts]
+            is_tilted = found and found[0][0] == self._followed
+            self._factors[group] = factor = found[0][1].draw_one(found[0][2], 0.0, 0.0, self._rng) if is_tilted else 1.0
+        return factor
 
     def _settle(self) -> None:
-        """Adds the likelihood of the step as a burst to that as a calm step. A second call changes nothing."""
+        """Completes the likelihood of a step: with its timers, and as a burst or not. A second call changes nothing."""
         ratios = self._log_ratios
+        for group, count, exposure in self._timers.elapsed():
+            self._length += 1
+            for index, laws, cell in self._cells[group]:
+                ratios[index] += laws.log_ratio(cell, count, exposure, 0.0)
+            if self._plan.is_recorded:
+                self._draws[group[0]].append((self._look, count, exposure, 0.0, 0, group[1], 0.0))
         for calm, burst, _ in self._bursts:
             gap = ratios[burst] - ratios[calm]
             ratios[calm] += max(gap, 0) + math.log1p(math.exp(-abs(gap)))
@@ -302,10 +328,20 @@ class _Growth:
             known[site] = found = sorted(found, key=lambda each: each[0] != self._followed)
         return found
 
-    def one(self, site: Site, a: float, b: float, hint: float) -> float:
+    def one(self, site: Site, a: float, b: float, hint: float) -> float | Timer:
+        if self._timed and site[1] is GAMMA and a == 1 and site[0] in self._timed:
+            self._count_draw()
+            group = (site[0], HAZARD, site[2]), hint
+            return self._timers.start(group, self._factor(group), self._rng)
+        return self._number(site, a, b, hint)
+
+    def _count_draw(self) -> None:
         self._length += 1
         if self._length > self._plan.most_length or self._job.token.cell.value:
             raise _Abandoned
+
+    def _number(self, site: Site, a: float, b: float, hint: float) -> float:
+        self._count_draw()
         element = self._elements.get(site, 0)
         self._elements[site] = element + 1
         own = self._entries[element] if element < len(self._entries) else 0.0
@@ -328,10 +364,8 @@ class _Growth:
                 np.broadcast_to(v, shape).ravel().tolist() if isinstance(v, np.ndarray) else [v] * size
                 for v in (a, b, hint)
             )
-            return np.array(list(map(self.one, [site] * size, *columns))).reshape(shape)
-        self._length += 1
-        if self._length > self._plan.most_length or self._job.token.cell.value:
-            raise _Abandoned
+            return np.array(list(map(self._number, [site] * size, *columns))).reshape(shape)
+        self._count_draw()
         a, b, hint = (
             np.broadcast_to(v, shape).reshape(1, size) if isinstance(v, np.ndarray) else v for v in (a, b, hint)
         )
@@ -358,6 +392,10 @@ class _Growth:
     def untilted(self, place: str) -> int:
         self._recorder.untilted.add(place)
         return self._job.key()
+
+
+class RetimingError(InvalidInputError):
+    """A program has used the delay of a timeout for something else too."""
 
 
 class _UnsteadyError(Exception):

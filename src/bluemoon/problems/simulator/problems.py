@@ -17,6 +17,7 @@ from bluemoon.problems.simulator.array_paths import FOREIGN, ArrayPaths
 from bluemoon.problems.simulator.arrays import ArraySimulator
 from bluemoon.problems.simulator.generator_paths import GeneratorPaths
 from bluemoon.problems.simulator.generators import GeneratorSimulator
+from bluemoon.problems.simulator.timed_places import timed_places
 from bluemoon.protocols import Array, Job, Ladder, Outcome, Plain, Samples
 from bluemoon.run.fingerprints import outline
 from bluemoon.stats.estimate import Estimate
@@ -59,6 +60,7 @@ class GeneratorSimulation(Simulation):
 
     def prepare(self, job: Job) -> None:
         self._simulator.probe(job)
+        self.paths = GeneratorPaths(self._simulator, timed_places(self._simulator, job.token))
 
     def plain(self, job: Job) -> Plain:
         self._simulator.step_limit = self._step_limit

@@ -20,6 +20,7 @@ _NUMBERS = (numbers.Real, np.bool_)
 _OPAQUE = (str, bytes, type, ModuleType, FunctionType, np.random.Generator)
 _SUM = re.compile(r"sum\((.*)\)|(.*)\.sum\(\)")
 _ALIASES = {"._now": ".now"}  # SimPy's clock
+_FUTURE = "_delay"  # of a timeout, which may yet be drawn again
 
 
 def numbers_in(variables: Mapping[str, Any]) -> dict[str, float]:
@@ -61,7 +62,8 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f"[{n}]", each) for n, each in enumerate(value[:_MOST_ENTRIES]) if len(value) <= _MOST_ENTRIES)
     else:
         names = [*getattr(value, "__dict__", ()), *vars(type(value)).get("__slots__", ())]
-        yield from ((f".{name}", getattr(value, name, None)) for name in names if str(name).isidentifier())
+        names = [name for name in names if str(name).isidentifier() and name != _FUTURE]
+        yield from ((f".{name}", getattr(value, name, None)) for name in names)
 
 
 def chosen(looks: Sequence[tuple[float, int, dict[str, float]]], unsteady: set[str]) -> tuple[str, ...]:

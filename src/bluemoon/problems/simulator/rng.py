@@ -40,7 +40,7 @@ def _typed(x: Any, dtype: Any, out: Any) -> Any:
     if out is not None:
         out[...] = x
         return out
-    return x if dtype is None or type(x) is float else x.astype(dtype, copy=False)
+    return x if dtype is None or isinstance(x, float) else x.astype(dtype, copy=False)
 
 
 class Rng(np.random.Generator):

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bluemoon.methods.tilted_splitting.families import HAZARD
 from bluemoon.methods.tilted_splitting.learner import Learner
 from bluemoon.methods.tilted_splitting.mixture import Mixture
-from bluemoon.methods.tilted_splitting.paths import STEP, Forest
+from bluemoon.methods.tilted_splitting.paths import STEP, Forest, Site
 from bluemoon.options import Options
 from bluemoon.problems.simulator.problems import Simulation
 from bluemoon.protocols import Array, Job, Outcome, phase
@@ -47,6 +49,12 @@ def traced(result: Result, problem: Simulation, options: Options) -> Result:
     return replace(result, trace=collector.trace() if collector.total else None, warnings=warnings)
 
 
+def _looks_by_site(forest: Forest) -> Iterator[tuple[Site, Array]]:
+    """One for each draw. A timer counts when it rings."""
+    for site, draws in forest.draws.items():
+        yield site, draws.look.repeat(draws.x.astype(int)) if site[1] is HAZARD else draws.look
+
+
 class _Collector:
     """Each of its paths is replaced by a later one with that one's share of the weight so far."""
 
@@ -75,8 +83,8 @@ class _Collector:
         if not (total := float((payoffs := payoffs[rows]).sum())):
             return
         flows = forest.flows(rows, payoffs, -math.inf)
-        for site, draws in forest.draws.items():
-            self._times[site[0]] += flows[draws.look].sum() * (site[2] == 0)
+        for site, looks in _looks_by_site(forest):
+            self._times[site[0]] += flows[looks].sum() * (site[2] == 0)
         for number in range(_SHOWN):
             if self._job.rng.random() * (self.total + total) < total:
                 self._paths[number] = self._path(
@@ -91,8 +99,8 @@ class _Collector:
             segments.append(parent)
         looks = np.flatnonzero(np.isin(forest.looks.segment, segments))
         places: dict[int, Counter[str]] = defaultdict(Counter)
-        for site, draws in forest.draws.items():
-            for look in draws.look[np.isin(draws.look, looks)].tolist():
+        for site, own in _looks_by_site(forest):
+            for look in own[np.isin(own, looks)].tolist():
                 places[look][site[0]] += 1
         features = np.vstack([forest.looks.features[looks], dict(forest.ends)[last]])
         # Nothing is known of the state before the first step.
