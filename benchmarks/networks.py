@@ -1,7 +1,7 @@
 """Networks with many flows. Usage: networks.py [PART [SEEDS]]
 
-PART is `speed`, `limits`, `coverage`, `rf1221` or `all`. Speed is that of the whole process, beside NetworkX in the
-same run.
+PART is `speed`, `limits`, `coverage`, `overloads`, `rf1221` or `all`. Speed is that of the whole process, beside
+NetworkX in the same run.
 """
 
 from __future__ import annotations
@@ -31,6 +31,14 @@ from bluemoon.readers.network.assembly import Settings
 CHANCE, HEADROOM = 1e-4, 1.3
 FLAGS = ["--failure-probability", str(CHANCE), "--headroom", str(HEADROOM)]
 RF1221 = [EXTERNAL / "published" / f"rf1221.{suffix}" for suffix in ("graph", "demands")]
+# Networks of SNDlib, each with the most failures that are summed.
+OVERLOADED: list[tuple[str, int, dict[str, Any]]] = [
+    ("germany50", 4, {"headroom": HEADROOM}),
+    ("giul39", 4, {"headroom": 1.3}),
+    ("zib54", 4, {"headroom": 1.6, "shared_capacity": True}),
+    ("ta1", 5, {"headroom": 1.3}),
+    ("newyork", 5, {"headroom": 1.3, "routing": "ecmp"}),
+]
 
 
 def speed_rows(seeds: int) -> Iterator[list[Any]]:
@@ -78,6 +86,7 @@ def limit_rows() -> Iterator[list[Any]]:
             yield row("rf1221", words, "1e-4")
             with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
                 first = row("rf1221, compiling the router", words, "1e-4")
+                process("network", "sndlib/abilene", *FLAGS)  # it compiles too, and so outlasts what goes on
             yield first
             yield row("rf1221", words, "1e-3..1e-2")  # last, since a child's memory counts from that of its parent
 
@@ -124,6 +133,39 @@ def coverage_row(name: str, seeds: int) -> list[str]:
     return [name, *counts, f"{min(ratios):.2f} to {max(ratios):.2f}", f"{np.median(seconds):.1f}"]
 
 
+def seed_rows(seeds: int) -> Iterator[list[Any]]:
+    """No default interval of germany50 should lie more than 5% below that of a run with a fifth of the error."""
+
+    def run(seed: int, **options: float) -> tuple[dict[str, Any], float]:
+        started, asked = time.perf_counter(), {"failure_probability": CHANCE, "headroom": HEADROOM, "seed": seed}
+        results = bluemoon.network_risk("sndlib/germany50", **asked, **options)
+        return {result.property: result for result in results}, time.perf_counter() - started
+
+    sharp, _ = run(0, rel_error=0.02)
+    for seed in range(1, seeds + 1):
+        results, seconds = run(seed)
+        below = sum(result.interval[1] < 0.95 * sharp[name].interval[0] for name, result in results.items())
+        least = min(result.estimate / sharp[name].estimate for name, result in results.items())
+        yield [seed, below, f"{least:.2f}", f"{seconds:.1f}", goal(not below and seconds <= 5)]
+
+
+def overload_row(name: str, most: int, options: dict[str, Any]) -> list[Any]:
+    """The sum over all sets of up to `most` failures is a sure lower bound. It judges the flows that fail in any."""
+    network = loaded_network(f"sndlib/{name}", None, Settings(failure_probability=CHANCE, **options))
+    results = _in_order(network, bluemoon.network_risk(f"sndlib/{name}", failure_probability=CHANCE, seed=1, **options))
+    pairs = [(result, low) for result, low in zip(results, summed(network, most).sum(axis=0), strict=True) if low]
+    below = sum(result.interval[1] < low * (1 - 1e-9) for result, low in pairs)
+    least = min(result.estimate / low for result, low in pairs)
+    return [
+        name,
+        ", ".join(f"{key} {value}" for key, value in options.items()),
+        most,
+        len(pairs),
+        below,
+        f"{least:.2f}",
+    ]
+
+
 def rf1221_rows() -> Iterator[list[Any]]:
     """NetworkX counts the sets of up to three links that cut a flow off. Flows too small to starve fail only so."""
     network = loaded_network(*RF1221, Settings(failure_probability=CHANCE, headroom=HEADROOM))
@@ -154,7 +196,7 @@ def rf1221_rows() -> Iterator[list[Any]]:
 
 
 def main(part: str = "all", seeds: str = "") -> None:
-    if part not in ("speed", "limits", "coverage", "rf1221", "all"):
+    if part not in ("speed", "limits", "coverage", "overloads", "rf1221", "all"):
         raise SystemExit(__doc__)
     if part in ("speed", "all"):
         head = ["Network", "Flows", "Converged, at least", "Seconds: median, most", "MB", "Goal"]
@@ -168,6 +210,11 @@ def main(part: str = "all", seeds: str = "") -> None:
     if part in ("coverage", "all"):
         head = ["Network", "Flows", "Unfinished", "Sampled intervals that held", "Estimate over truth", "Seconds"]
         print_table(head, (coverage_row(name, int(seeds or 20)) for name in QUESTIONS))
+    if part in ("overloads", "all"):
+        head = ["Seed", "Intervals over 5% below", "Least estimate over the sharp one", "Seconds", "Goal"]
+        print_table(head, seed_rows(int(seeds or 5)))
+        head = ["Network", "Options", "Failures summed", "Flows judged", "Intervals below", "Least estimate over sum"]
+        print_table(head, itertools.starmap(overload_row, OVERLOADED))
     if part in ("rf1221", "all") and RF1221[0].exists():
         print_table(["Links in the smallest cut", "Flows", "Held", "Estimate over NetworkX"], rf1221_rows())
 
