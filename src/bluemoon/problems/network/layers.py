@@ -8,12 +8,14 @@ from bluemoon.problems.network.judging import FAILED, FULL
 from bluemoon.problems.network.moves import Moves, places_of
 from bluemoon.protocols import Array
 
-# Rules of thumb for a score, in which a strain of 1 starves the flow. Half or twice each does about as well.
+# Rules of thumb for a score, in which a strain of 1 starves the flow. The search is not sensitive to them.
 _GAIN = 0.6  # for the strain that a set adds to its parts, or one good set with idle extras would fill the beam
 _HOPE = 0.5  # for the way up to the network's fullest arc, where the flow is on a new way and may meet that arc next
 _A_FAILURE = 0.15  # that a set could still take, being so much likelier
 _CROWDING = 0.06  # taken off for each doubling of the better sets that have the same way
 _FAR_SHARE = 3  # of the sets, for a flow whose cuts are more than one move away, since fewer lead there
+_NEAR_BEST = 0.075 * FULL  # how far a strain may lie below the best of the smaller sets, and bid with an idle move
+_LEADING = 4  # of each flow's sets, which get a lenient screen
 _FILLING = 4  # pairs of a set and a flow, for each place in a beam that has too few bids
 _SCREENED, _LENIENT = 1, 2  # how a set has been grown for a flow
 
@@ -41,13 +43,17 @@ class Layer:
         ways, strains = np.hsplit(readings, 2)
         fullest, ways, strains = 2.0 * strains[:, 0] / FULL, ways[:, 1:], strains[:, 1:]
         on_any, on_same = np.zeros((2, *strains.shape), np.uint8)
+        best = np.full(len(self.probes), np.inf)
         if below is not None and len(below.sets):
             columns = below.probes.searchsorted(self.probes)
+            best = below._strains.max(axis=0, initial=0, where=below._strains < FAILED)[columns].astype(float)
             for places in places_of(below.hashes, hashes - self._moves.keys[sets.T]):
                 own = below._strains[places][:, columns] * (places >= 0)[:, None]
                 is_same = (below._ways[places][:, columns] == ways) | (own == FAILED)
                 on_any, on_same = np.maximum(on_any, own), np.maximum(on_same, own * is_same)
-        at = rows, columns = np.nonzero((strains > on_same) & (strains < FAILED))
+        # The best sets bid with an idle move too, since some traffic comes their way only after two further failures.
+        is_best = (strains == on_same) & (strains >= best - _NEAR_BEST) & (strains > 0)
+        at = rows, columns = np.nonzero(((strains > on_same) | is_best) & (strains < FAILED))
         scores = strains[at] / FULL
         hopes = np.maximum(np.minimum(fullest[rows], 1) - scores, 0) * (on_same[at] == 0)
         scores += _GAIN * np.maximum(scores - on_any[at] / FULL, 0) + _HOPE * hopes
@@ -61,7 +67,7 @@ class Layer:
         """Flows choose in turn until they have `width` sets. One with a boost then takes so many times its share.
 
         It gives the rows and probes that have not been chosen before, and which of them need a lenient screen. Those
-        fill a beam for which there are too few bids, since a set may lead to a cut without straining anything itself.
+        are each flow's best, and the sets that fill a beam with too few bids, which may lead to a cut all the same.
         """
         reach, least = self._moves.logs[self.sets].sum(axis=1) + self._moves.logs.max(), least_log_masses[self.probes]
         rows, columns, scores = map(np.concatenate, zip(*self._bids, strict=True))
@@ -74,7 +80,7 @@ class Layer:
         shares = boosts[self.probes] * np.where(is_far, _FAR_SHARE, 1)
         last = np.partition(first, width - 1)[width - 1] if len(first) >= width else np.inf
         kept, chosen = turns < (last + 1) * shares[columns], np.zeros_like(self._grown)
-        chosen[rows[kept], columns[kept]] = _SCREENED
+        chosen[rows[kept], columns[kept]] = np.where(turns[kept] < _LEADING, _LENIENT, _SCREENED)
         if last == np.inf:
             own = np.lexsort([-self._fullest, -reach, first])[: min(width, _FILLING * width // len(self.probes))]
             chosen[own] = _LENIENT * ((reach[own, None] >= least) & (self._strains[own] < FAILED))
