@@ -23,9 +23,9 @@ from bluemoon.stats.weights import tempered
 _FEWEST_STEPS = 2.0  # of an average path
 _RAREST = 0.05  # bursts on an average path
 _KEPT = 0.2  # of their mean chance, in every state. A state may have seen none only because none were drawn there.
-_LIKELIEST = 0.9
-_SIDE, _ENOUGH = 0.3, 8
-_VISITS = 2.0 ** np.arange(-1, 5)
+_FORETOLD, _LIKELIEST = 0.3, 0.9  # chances
+_SIDE, _ENOUGH = 0.3, 8  # the steps of a path that a side state counts for; the effective ones that it needs
+_VISITS = 2.0 ** np.arange(-1, 5)  # steps of a path, which lie short of the distances at which the floor changes
 
 
 class BurstChances:
@@ -50,20 +50,27 @@ def fitted_steps(
     forest: Forest, flows: Array, weights: Array, level: float, power: float, job: Job
 ) -> tuple[Tilt, Bursts | None]:
     """The calm tilt, and any bursts. Both are fitted to the `weights`, which are the `flows` with a prior added."""
-    is_burst = _bursts_among(forest, flows, level)
-    if is_burst is None:
-        return fitted_tilt(forest, weights, power, job), None
-    distances, least = floors(forest, weights)
-    weights = weights + _in_side_states(forest, flows)
-    rows = np.flatnonzero(weights > 0)
-    mean = float(weights @ is_burst / weights.sum())
+    if (is_burst := _bursts_among(forest, flows, level)) is not None:
+        widened = weights + _in_side_states(forest, flows)
+        if chances := _fitted_chances(forest, is_burst, weights, widened, job):
+            calm, burst = (fitted_tilt(forest, widened * each, power, job) for each in (~is_burst, is_burst))
+            return calm, Bursts(burst, chances)
+    return fitted_tilt(forest, weights, power, job), None
+
+
+def _fitted_chances(forest: Forest, is_burst: Array, weights: Array, widened: Array, job: Job) -> BurstChances | None:
+    """None if the state foretells the bursts, since one tilt can then do it all."""
+    rows = np.flatnonzero(widened > 0)
+    mean = float(widened @ is_burst / widened.sum())
     ones = np.ones(len(rows))
     picks = Draws(rows, ones * is_burst[rows], ones, ones * mean, np.zeros((len(rows), EXTRAS)))
-    cells, groups = divided(BINOMIAL, forest.looks.features, picks, weights[rows], job)
-    chances = np.array([np.average(picks.x[each], weights=weights[rows[each]]) if len(each) else 0 for each in groups])
-    calm, burst = (fitted_tilt(forest, weights * each, power, job) for each in (~is_burst, is_burst))
-    table = np.maximum.outer(chances.clip(_KEPT * mean, _LIKELIEST), least)
-    return calm, Bursts(burst, BurstChances(cells, distances, table))
+    cells, groups = divided(BINOMIAL, forest.looks.features, picks, widened[rows], job)
+    chances = np.array([np.average(picks.x[each], weights=widened[rows[each]]) if len(each) else 0 for each in groups])
+    counts = np.array([picks.x[each] @ weights[rows[each]] for each in groups])
+    if counts @ (chances < _FORETOLD) < _RAREST:
+        return None
+    distances, least = floors(forest, weights)
+    return BurstChances(cells, distances, np.maximum.outer(chances.clip(_KEPT * mean, _LIKELIEST), least))
 
 
 def _in_side_states(forest: Forest, flows: Array) -> Array:

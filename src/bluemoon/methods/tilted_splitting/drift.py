@@ -32,12 +32,17 @@ class Drift:
         self.coefficients = np.zeros((len(columns) + 1, 1))
 
     def terms(self, features: Array) -> Array:
-        return np.column_stack(
-            [np.ones(len(features)), ((features[:, self._columns] - self._starts) / self._widths).clip(0, 1)]
-        )
+        return np.column_stack([np.ones(len(features)), self._ramps(features)])
+
+    def _ramps(self, features: Array) -> Array:
+        ramps = features.take(self._columns, axis=1)
+        ramps -= self._starts
+        ramps *= 1 / self._widths
+        return ramps.clip(0, 1, out=ramps)
 
     def of(self, features: Array) -> Array:
-        return np.nan_to_num(self.terms(features) @ self.coefficients)
+        shifts = self._ramps(features) @ self.coefficients[1:] + self.coefficients[0]
+        return np.nan_to_num(shifts) if math.isnan(shifts.sum()) else shifts
 
 
 def fitted_drift(features: Array, draws: Draws, weights: Array) -> tuple[Drift, Array] | None:

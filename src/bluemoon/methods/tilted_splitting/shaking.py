@@ -65,10 +65,10 @@ class Shaken:
             cells = _ByTaste(np.array([each.element for each in shakes]), self._only)
             family, usage = site[1], self._tastes.survey.at(site)
             blends = _blends(family, usage.a, usage.b, [*shakes, Shake()])
-            self._made[site] = (
-                cells,
-                Histograms([*map(_power_laws, blends)]) if family is UNIFORM else Blends(family, blends),
-            )
+            if family is UNIFORM:
+                self._made[site] = cells, Histograms(list(map(_histogram, [*shakes, Shake()], blends)))
+            else:
+                self._made[site] = cells, Blends(family, blends)
         return self._made[site]
 
 
@@ -91,9 +91,13 @@ def _sizes(family: Family, side: int, a: float, b: float, surprises: Array) -> A
     return t[own.searchsorted(np.minimum(surprises, 0.99 * own[-1])).clip(max=len(t) - 1)]
 
 
-def _power_laws(blend: Blend) -> Histogram:
+def _histogram(shake: Shake, blend: Blend) -> Histogram:
     """The depth of a draw in one tail, which is exponential, is scaled by exp(|t|)."""
-    if not any(t for t, _ in blend):
+    if shake.window:
+        low, high, share = shake.window
+        edges = np.unique([0, low, high, 1])
+        return Histogram(edges, (1 - share) * np.diff(edges) + share * (edges[:-1] == low))
+    if not shake.throws:
         return Histogram()
     parts = (share * abs(np.diff((1 - _EDGES if t > 0 else _EDGES) ** math.exp(-abs(t)))) for t, share in blend)
     masses = np.sum(list(parts), axis=0).clip(1e-9)

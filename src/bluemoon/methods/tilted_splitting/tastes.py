@@ -1,8 +1,9 @@
 """Random ways to shake a simulator's draws, which look for ways to fail that the margin does not show.
 
 Each path has one of many tastes (Groce and others 2012). A taste leaves most sites alone. At the others it pushes
-every draw a little to one side, or throws a few of them far out. A bursty taste leaves most steps alone, and throws
-many draws of the others at once.
+every draw a little to one side, or throws a few of them far out. A uniform draw may pick one of many parts, so it is
+also drawn towards a window between its ends. A bursty taste leaves most steps alone, and throws many draws of the
+others at once.
 """
 
 from __future__ import annotations
@@ -15,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.bursts import floors, has_joint_draws
+from bluemoon.methods.tilted_splitting.families import UNIFORM
 from bluemoon.methods.tilted_splitting.paths import Forest, Site
 from bluemoon.protocols import Array
 
-TASTES = 128
+TASTES, _WINDOWS = 160, 32
 _SURPRISES = 4.0, 60.0  # that a taste adds to a path at one site
 _WILD = (3.0, 8.0), (10.0, 40.0)  # the surprises of a nearer and of a farther throw
 
@@ -30,6 +32,7 @@ class Usage(NamedTuple):
     elements: int = 1  # the most draws in one step
     a: float = 1.0
     b: float = 1e-3
+    hint: float = 0.0  # of a uniform draw that picks one of so many
 
 
 class Survey(NamedTuple):
@@ -44,7 +47,9 @@ class Survey(NamedTuple):
     def of(cls, forest: Forest) -> Survey:
         counts = forest.looks.repeats / forest.count
         usages = {
-            site: Usage(counts[own.look].sum(), int(own.extras[:, 0].max()) + 1, own.a.mean(), own.b.mean())
+            site: Usage(
+                counts[own.look].sum(), int(own.extras[:, 0].max()) + 1, own.a.mean(), own.b.mean(), own.extras[0, 1]
+            )
             for site, own in forest.draws.items()
             if len(own.x)
         }
@@ -60,11 +65,18 @@ class Throw(NamedTuple):
     share: float  # of the draws
 
 
+class Window(NamedTuple):
+    low: float
+    high: float
+    share: float
+
+
 class Shake(NamedTuple):
     """What a taste does at a site: to one draw of each step, or to all if the `element` is -1."""
 
     throws: tuple[Throw, ...] = ()
     element: int = -1
+    window: Window | None = None
 
 
 class Descent(NamedTuple):
@@ -95,6 +107,9 @@ class Tastes:
             _in_bursts(usage, taste % 4 > 0, rng) if self.are_bursty else _throughout(usage, chances[taste % 4], rng)
             for taste in range(TASTES)
         ]
+        if family is UNIFORM and not self.are_bursty:
+            for taste in range(TASTES - _WINDOWS, TASTES):
+                shakes[taste] = _in_a_window(usage, rng) if rng.random() < chances[taste % 4] else Shake()
         if self._descent and site in self._descent.is_kept:
             earlier = self._descent.earlier.at(site)
             for taste in np.flatnonzero(self._descent.is_kept[site]):
@@ -134,6 +149,16 @@ def _throughout(usage: Usage, chance: float, rng: np.random.Generator) -> Shake:
         # A push may lengthen a path or shorten it, so it is spread over any number of draws.
         return Shake((Throw(_side(rng), surprise / (8 * visits) ** rng.uniform(0.3, 1), 1.0),), element)
     return Shake((Throw(_side(rng), surprise, min((1, 1, 3, 10)[rng.integers(4)] / visits, 0.8)),), element)
+
+
+def _in_a_window(usage: Usage, rng: np.random.Generator) -> Shake:
+    count = int(usage.hint if usage.hint > 2 and usage.hint % 1 == 0 else _between(3, 50, rng))
+    low = int(rng.integers(count))
+    # So many draws are sent there that they add about this much surprise.
+    draws = _between(20, 100, rng) / math.log(count)
+    return Shake(
+        window=Window(low / count, (low + 1) / count, min(draws / max(usage.visits, 1), rng.uniform(0.4, 0.9)))
+    )
 
 
 def _in_bursts(usage: Usage, is_wild: bool, rng: np.random.Generator) -> Shake:

@@ -39,7 +39,7 @@ class _Abandoned(BaseException):
 
 
 class GeneratorPaths:
-    """The draws at the `timed` places are timers. Every so many roots are replayed, to see that this changes nothing."""
+    """The draws at the `timed` places are timers. One root in so many is `checked` by a replay, or none if 0."""
 
     run_together = False
     pieces = 8
@@ -76,7 +76,7 @@ class _Growth:
     def __init__(self, paths: GeneratorPaths, plan: Plan, job: Job) -> None:
         self._simulator = paths.simulator
         self._timed = paths.timed
-        self._checked = paths.checked
+        self._checked = paths.checked if paths.timed else 0
         self._plan = plan
         self._job = job
         self._rng = job.rng
@@ -138,9 +138,7 @@ class _Growth:
         rng = Replay(seed, tape, self)
         step = start.step
         steps = self._steps(rng, start)
-        trail: list[list[float]] | None = (
-            [] if self._timed and self._checked and not self._root % self._checked else None
-        )
+        trail: list[list[float]] | None = [] if self._checked and not self._root % self._checked else None
         try:
             outcome = Outcome.MISS
             for step, margin, path in steps:
