@@ -19,7 +19,7 @@ from bluemoon.protocols import Array, Job
 from bluemoon.run.workers import Threads
 
 _MOST_SHIFTS = 1 << 23  # moves times arcs. In a larger network, all traffic that is moved may go anywhere.
-_CELLS_AT_ONCE = 1 << 19  # cases times arcs
+_CELLS_AT_ONCE = 1 << 17  # cases times arcs: few enough that threads can share even a narrow beam
 _MOST_STEPS = 20  # that are counted on to fill an arc
 _AMPLE = 1e6  # room, as a multiple of all traffic
 _ROUNDING = 1e-5  # of a capacity
