@@ -89,4 +89,35 @@ def barriers() -> Case:
     return Case(season, {}, stats.poisson.sf(89, 40) + 20 * math.prod(chances))
 
 
-CASES = {each.__name__: each for each in (blackout, false_trip, gusts, interlocks, servers, barriers)}
+def frames() -> Case:
+    """Over six of the 24 symbols of one of 50 frames are wrong. Now and then the channel is noisier for a while."""
+    rates, moves = np.array([2e-4, 6e-3]), np.array([[0.999, 0.001], [0.4, 0.6]])
+
+    def step(x: Any, rng: Any) -> Any:
+        is_noisy = rng.random(len(x)) < moves[x[:, 0], 1]
+        return np.column_stack([is_noisy, (rng.random((len(x), 24)) < rates[1 * is_noisy, None]).sum(axis=1)])
+
+    fails = stats.binom.sf(6, 24, rates)
+    exact = sum(np.linalg.matrix_power(moves * (1 - fails), each)[0] @ moves @ fails for each in range(50))
+    channel = Arrays(lambda n, rng: np.zeros((n, 2), int), step)
+    return Case(channel, {"margin": lambda x: 7 - x[:, 1], "max_steps": 50}, float(exact))
+
+
+def landslide() -> Case:
+    """A slope creeps too far, or slides on a day of many tremors and much rain. The margin shows only the creep."""
+
+    def month(rng: Any) -> Iterator[float]:
+        creep = 0.0
+        for _ in range(30):
+            creep += rng.normal(1, 0.5)
+            tremors, rain = rng.poisson(0.2), rng.lognormal(1, 0.5)
+            yield 0 if tremors >= 6 and rain > 20 else 47.5 - max(creep, 0)
+
+    slide = stats.poisson.sf(5, 0.2) * stats.lognorm.sf(20, 0.5, scale=math.e)
+    # The chance that the creep passes its limit and then falls back is under 0.1% of the answer.
+    return Case(month, {}, stats.norm.sf(17.5 / 0.5 / math.sqrt(30)) + _any_step([slide] * 30))
+
+
+CASES = {
+    each.__name__: each for each in (blackout, false_trip, gusts, interlocks, servers, barriers, frames, landslide)
+}

@@ -88,4 +88,35 @@ def lamps() -> Case:
     return Case(year, {}, out.prod() * (1 + ((1 - out) / out).sum()))
 
 
-CASES = {each.__name__: each for each in (workshop, long_workshop, fleet, lamps)}
+def spares() -> Case:
+    """A pump runs out of its three cold spares. One fitter mends the broken ones, in a time of gamma distribution."""
+    import simpy
+
+    def year(rng: Any) -> Iterator[int]:
+        env = simpy.Environment()
+        good, broken = simpy.Container(env, init=4), simpy.Container(env)
+
+        def pump() -> Iterator[Any]:
+            while True:
+                yield env.timeout(rng.exponential() / 2e-3)
+                yield good.get(1) & broken.put(1)
+
+        def fitter() -> Iterator[Any]:
+            while True:
+                yield broken.get(1)
+                yield env.timeout(rng.gamma(2, 0.25))
+                yield good.put(1)
+
+        env.process(pump())
+        env.process(fitter())
+        while env.peek() < 365:
+            env.step()
+            yield good.level
+
+    # A state counts the phases of repair that are still to be done.
+    rates = 2e-3 * np.eye(9, k=2) + 4 * np.eye(9, k=-1)
+    rates[7:] = 0
+    return Case(year, {}, float(linalg.expm(365 * (rates - np.diag(rates.sum(axis=1))))[0, 7:].sum()))
+
+
+CASES = {each.__name__: each for each in (workshop, long_workshop, fleet, lamps, spares)}

@@ -3,16 +3,18 @@
 import math
 import random
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from generated.programs import CASES, Arrays
+from generated import coincidences, more_programs, processes, programs
+from generated.programs import Arrays
 from scipy import stats
 from support import FALSE_ALARM, assert_mean, job, with_slow
 
 import bluemoon as bm
-from bluemoon.methods.tilted_splitting import recording
-from bluemoon.methods.tilted_splitting.bursts import BurstChances
+from bluemoon.methods.tilted_splitting import recording, witnesses
+from bluemoon.methods.tilted_splitting.bursts import Box, BurstChances
 from bluemoon.methods.tilted_splitting.cells import Tree
 from bluemoon.methods.tilted_splitting.families import POISSON
 from bluemoon.methods.tilted_splitting.guide import AdditiveGuide
@@ -22,8 +24,10 @@ from bluemoon.methods.tilted_splitting.paths import DISTANCE, EXTRAS, Bursts, Pl
 from bluemoon.options import Options
 from bluemoon.problems.simulator.check import _problem
 
-SURE = {"seed": 1, "confidence": 1 - FALSE_ALARM, "rel_error": 0.3, "time_limit": 200}
+SURE = {"seed": 1, "confidence": 1 - FALSE_ALARM, "rel_error": 0.3, "time_limit": 400}
+CASES = programs.CASES | more_programs.CASES | coincidences.CASES | processes.CASES
 QUICK = ["double_well", "outbreak", "untiltable", "insurer", "crews", "stack_up", "lightning"]
+QUICK += ["false_trip", "interlocks", "long_workshop"]
 
 
 def assert_right(result, exact):
@@ -48,12 +52,12 @@ def test_a_climb_that_settles_on_the_last_steps_is_widened():
 def walk(rng):
     level = 1
     while level > 0:
-        level += int(rng.poisson(0.5)) - int(rng.random() < 0.8)
+        level += int(rng.poisson(0.5)) - int(rng.random() / 0.8 < 1)  # not a plain trial, so it takes a histogram
         yield 4 - level
 
 
 def walks(x, rng):
-    return x + rng.poisson(0.5, len(x)) - (rng.random(len(x)) < 0.8)
+    return x + rng.poisson(0.5, len(x)) - (rng.random(len(x)) / 0.8 < 1)
 
 
 WALKS = Arrays(lambda count, rng: np.ones(count, int), walks)
@@ -77,8 +81,7 @@ def paths_of(form):
     return problem.paths
 
 
-@pytest.mark.parametrize("form, stride", [("generator", 1), ("arrays", 1), ("arrays", 2)])
-def test_arbitrary_tilts_bursts_and_guides_are_unbiased(form, stride):
+def arbitrary_mixture(form, stride):
     """The guides are wrong on purpose, so that paths are both split and dropped."""
     guides = [
         AdditiveGuide(0.0, 1.0, [(0, np.array([1.0, 2, 3]), np.array(own))]) for own in ([3.5, -0.5, 0], [-0.3, 3, 0])
@@ -92,11 +95,49 @@ def test_arbitrary_tilts_bursts_and_guides_are_unbiased(form, stride):
         {counts: (cells, Blends(POISSON, [TRUE_LAW, ((1.0, 1.0),)])), coins: (cells, Histograms([coin, Histogram()]))},
         {},
     ]
-    chances = BurstChances(cells, np.array([1.5]), np.array([[0.6, 0.3], [0.1, 0.2]]))
+    columns = np.arange(len(paths.names))
+    chances = BurstChances(
+        cells, np.array([0.3, 0.1]), Box(np.where(columns == DISTANCE, 1.5, -np.inf), columns + np.inf)
+    )
     bursts = None, Bursts(tilts[0], chances), Bursts(tilts[1], chances)
     ways = list(map(Way, tilts, bursts, [*guides, None], (-3, -3, -5)))
-    samples = Mixture(paths, ways, stride, 300).draw(200_000 if form == "arrays" else 80_000, job())
+    return Mixture(paths, ways, stride, 300)
+
+
+@pytest.mark.parametrize("form, stride", [("generator", 1), ("arrays", 1), ("arrays", 2)])
+def test_arbitrary_tilts_bursts_and_guides_are_unbiased(form, stride):
+    samples = arbitrary_mixture(form, stride).draw(200_000 if form == "arrays" else 80_000, job())
     assert_mean(samples.values, samples, exact_walk())
+
+
+@pytest.mark.parametrize("form, stride", [("generator", 1), ("arrays", 2)])
+def test_a_witness_weighs_what_its_path_did(form, stride, monkeypatch):
+    monkeypatch.setattr(witnesses, "_LOG_HEAVY", -math.inf)
+    monkeypatch.setattr(witnesses, "_LOG_SHARE", -math.inf)
+    mixture = arbitrary_mixture(form, stride)
+    forest = mixture.paths.grow(replace(mixture.plan(1), is_recorded=True), 300, job())
+    (kept := witnesses.Witnesses()).note(forest)
+    heavy = kept.heavy_under(replace(mixture, ways=[each._replace(guide=None) for each in mixture.ways]))
+    unsplit = mixture.log_payoffs(forest) - forest.arrivals.log_share
+    assert len(heavy.paths) == 4 and abs(heavy.log_weights[:, None] - unsplit).min(axis=1).max() < 1e-9
+
+
+def test_scouts_pass_a_row_of_tests_one_by_one():
+    def path(rng):
+        is_through = rng.random() < 0.01 and rng.random() > 0.99 and rng.random() < 0.01 and rng.random() > 0.99
+        is_through = is_through and rng.normal() > 2 and rng.normal() < -2 and rng.normal() > 2 and rng.normal() < -2
+        return 0 if is_through else 7.8 - rng.normal()
+
+    exact = 1e-8 * stats.norm.sf(2) ** 4 + stats.norm.sf(7.8)
+    assert_right(bm.reach_probability(path, **SURE), exact)
+
+
+def test_ways_between_the_ends_of_a_uniform_draw_are_found():
+    def path(rng):
+        yield 1 if any(rng.integers(9) != 4 for _ in range(10)) else 0
+        yield 6.2 - rng.normal()
+
+    assert_right(bm.reach_probability(path, **SURE), 9.0**-10 + stats.norm.sf(6.2))
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -8,57 +8,97 @@ stochastic expectation and maximisation (Celeux and Diebolt 1985).
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
+import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.methods.tilted_splitting.cells import Tree
 from bluemoon.methods.tilted_splitting.families import BINOMIAL
 from bluemoon.methods.tilted_splitting.fitting import divided, fitted_tilt
 from bluemoon.methods.tilted_splitting.guide import stretches_of
-from bluemoon.methods.tilted_splitting.paths import DISTANCE, EXTRAS, Bursts, Cells, Draws, Forest, Tilt
+from bluemoon.methods.tilted_splitting.paths import DISTANCE, EXTRAS, STEP, TASTE, Bursts, Cells, Draws, Forest, Tilt
 from bluemoon.protocols import Array, Job
 from bluemoon.stats.weights import tempered
 
 _FEWEST_STEPS = 2.0  # of an average path
+_LOG_UNDER_WAY = -3.0  # the weight of a path
 _RAREST = 0.05  # bursts on an average path
 _KEPT = 0.2  # of their mean chance, in every state. A state may have seen none only because none were drawn there.
+_MOST_LOOKS = 30_000  # from which a box is found
 _FORETOLD, _LIKELIEST = 0.3, 0.9  # chances
-_SIDE, _ENOUGH = 0.3, 8  # the steps of a path that a side state counts for; the effective ones that it needs
-_VISITS = 2.0 ** np.arange(-1, 5)  # steps of a path, which lie short of the distances at which the floor changes
+_ENOUGH = 8  # effective looks, from which a side state is learned
+_OUTSIDE, _TRIED_OUTSIDE = 0.7, 0.5  # the steps of a path that lie outside the usual states; their chance of a burst
+
+
+class Box(NamedTuple):
+    """The ranges of the features that paths seldom leave."""
+
+    lows: Array
+    highs: Array
+
+    @classmethod
+    def of(cls, forest: Forest, weights: Array) -> Box:
+        """The weights count the steps of an average path."""
+        rows = np.flatnonzero(weights > 0)
+        rows = rows[:: len(rows) // _MOST_LOOKS + 1]
+        features, weights = forest.looks.features[rows], weights[rows] * weights.sum() / weights[rows].sum()
+        order = features.argsort(axis=0)
+        ordered, visits = np.take_along_axis(features, order, 0), weights[order].cumsum(axis=0)
+        for tail in _OUTSIDE / 2.0 ** np.arange(12):
+            ranks = ((visits < each).sum(axis=0).clip(max=len(rows) - 1) for each in (tail, weights.sum() - tail))
+            box = cls(*(ordered[each, np.arange(features.shape[1])] for each in ranks))
+            box.lows[[STEP, TASTE]], box.highs[[STEP, TASTE]] = -math.inf, math.inf
+            if weights @ box.lacks(features) <= _OUTSIDE:
+                break
+        return box
+
+    def lacks(self, features: Array) -> Array:
+        return np.asarray(((features < self.lows) | (features > self.highs)).any(axis=1))
 
 
 class BurstChances:
-    """A table by cell, and by the band between two `distances`."""
+    """By cell. Outside the `usual` states they are high: one burst may have to follow another, and trying is cheap."""
 
-    def __init__(self, cells: Cells, distances: Array, table: Array) -> None:
+    def __init__(self, cells: Cells, chances: Array, usual: Box) -> None:
         self._cells = cells
-        self._distances = distances
-        self._table = table
-        self._lists = distances.tolist(), table.tolist()
+        self._chances = chances
+        self._usual = usual
+        self._lists = chances.tolist(), usual.lows.tolist(), usual.highs.tolist()
 
     def of(self, features: Array) -> Array:
-        bands = self._distances.searchsorted(features[:, DISTANCE], "right")
-        return self._table[self._cells.of(features, ())[:, 0], bands]
+        chances = self._chances[self._cells.of(features, ())[:, 0]]
+        return np.maximum(chances, _TRIED_OUTSIDE * self._usual.lacks(features))
 
     def of_one(self, features: Sequence[float]) -> float:
-        distances, table = self._lists
-        return table[self._cells.of_one(features, ())][bisect_right(distances, features[DISTANCE])]
+        chances, lows, highs = self._lists
+        chance = chances[self._cells.of_one(features, ())]
+        is_outside = any(map(operator.lt, features, lows)) or any(map(operator.gt, features, highs))
+        return max(chance, _TRIED_OUTSIDE) if is_outside else chance
 
 
 def fitted_steps(
-    forest: Forest, flows: Array, weights: Array, level: float, power: float, job: Job
+    forest: Forest, flows: Array, weights: Array, level: float, power: float, job: Job, plain_steps: float = 0.0
 ) -> tuple[Tilt, Bursts | None]:
-    """The calm tilt, and any bursts. Both are fitted to the `weights`, which are the `flows` with a prior added."""
-    if (is_burst := _bursts_among(forest, flows, level)) is not None:
-        widened = weights + _in_side_states(forest, flows)
-        if chances := _fitted_chances(forest, is_burst, weights, widened, job):
+    """The calm tilt, and any bursts. Both are fitted to the `weights`, which are the `flows` with a prior added.
+
+    Shaken paths meet the event too soon. With the `plain_steps` of an average plain path, bursts are spread over those.
+    """
+    steps = max(flows.sum(), plain_steps / 2)
+    if (is_burst := _bursts_among(forest, flows, level, steps)) is not None:
+        usual = Box.of(forest, flows)
+        widened = weights + _in_side_states(forest, flows, usual)
+        even = Tree(0), np.array([flows @ is_burst / steps]).clip(1e-9, _LIKELIEST)
+        if found := even if plain_steps else _fitted_chances(forest, is_burst, weights, widened, job):
             calm, burst = (fitted_tilt(forest, widened * each, power, job) for each in (~is_burst, is_burst))
-            return calm, Bursts(burst, chances)
+            return calm, Bursts(burst, BurstChances(*found, usual))
     return fitted_tilt(forest, weights, power, job), None
 
 
-def _fitted_chances(forest: Forest, is_burst: Array, weights: Array, widened: Array, job: Job) -> BurstChances | None:
+def _fitted_chances(
+    forest: Forest, is_burst: Array, weights: Array, widened: Array, job: Job
+) -> tuple[Cells, Array] | None:
     """None if the state foretells the bursts, since one tilt can then do it all."""
     rows = np.flatnonzero(widened > 0)
     mean = float(widened @ is_burst / widened.sum())
@@ -69,35 +109,24 @@ def _fitted_chances(forest: Forest, is_burst: Array, weights: Array, widened: Ar
     counts = np.array([picks.x[each] @ weights[rows[each]] for each in groups])
     if counts @ (chances < _FORETOLD) < _RAREST:
         return None
-    distances, least = floors(forest, weights)
-    return BurstChances(cells, distances, np.maximum.outer(chances.clip(_KEPT * mean, _LIKELIEST), least))
+    return cells, chances.clip(_KEPT * mean, _LIKELIEST)
 
 
-def _in_side_states(forest: Forest, flows: Array) -> Array:
-    """More weight for the distances at which paths seldom are, so that what to do there is learned all the same.
+def _in_side_states(forest: Forest, flows: Array, usual: Box) -> Array:
+    """More weight for the states in which paths seldom are, so that what to do there is learned all the same.
 
     A step counts by what its path paid from then on. How a state was reached has no bearing on its best tilt.
     """
     looks, rows = forest.looks, np.flatnonzero(flows > 0)
     stretches = stretches_of(looks.features[rows, DISTANCE], flows[rows])
+    is_outside = usual.lacks(looks.features[rows])
     added = np.zeros(len(flows))
-    for stretch in np.flatnonzero(np.bincount(stretches, flows[rows]) < 1):
-        if len(own := rows[stretches == stretch]) > _ENOUGH:
+    for stretch in np.unique(stretches[is_outside]):
+        own = rows[is_outside & (stretches == stretch)]
+        if len(own) > _ENOUGH and (lacking := _OUTSIDE * len(own) / is_outside.sum() - 2 * flows[own].sum()) > 0:
             futures = np.log(flows[own]) - looks.log_share[own] - looks.log_weight[own]
-            added[own] = _SIDE * tempered(futures, wanted=max(_ENOUGH, 0.2 * len(own)))
+            added[own] = lacking * tempered(futures, wanted=max(_ENOUGH, 0.2 * len(own)))
     return added
-
-
-def floors(forest: Forest, weights: Array) -> tuple[Array, Array]:
-    """Distances, and the least chance of a burst short of each. The weights count the steps of an average path.
-
-    One burst may have to follow another. Where paths seldom are, it costs little to try that often.
-    """
-    rows = np.flatnonzero(weights > 0)
-    distances = forest.looks.features[rows, DISTANCE]
-    order = distances.argsort()
-    nearer = weights[rows[order]].cumsum().searchsorted(_VISITS).clip(max=len(rows) - 1)
-    return distances[order[nearer]], np.append(0.5 / (0.5 + _VISITS) ** 2, 0)
 
 
 def has_joint_draws(forest: Forest) -> bool:
@@ -110,19 +139,22 @@ def has_joint_draws(forest: Forest) -> bool:
     return bool(sites.max(initial=0) > 1)
 
 
-def _bursts_among(forest: Forest, flows: Array, level: float) -> Array | None:
+def _bursts_among(forest: Forest, flows: Array, level: float, steps: float) -> Array | None:
     """By look. The steps that were drawn as bursts or that reached the level, as far as they stand out."""
-    looks, steps = forest.looks, flows.sum()
+    looks = forest.looks
     if steps < _FEWEST_STEPS or not has_joint_draws(forest):
         return None
     surprises = _surprises(forest, flows)
+    spread = math.sqrt(np.average(surprises**2, weights=flows))
     is_last = (looks.reached <= level) & (flows > 0)
     for is_tried in looks.is_burst, is_last:
         if _RAREST < (count := flows @ is_tried) < steps / _FEWEST_STEPS:
-            weights, own = flows[is_tried] / count, surprises[is_tried]
-            mean = weights @ own
+            weights = flows[is_tried] / count
+            # The end of a gradual rise stands out a little too, so more is asked of a path that is well under way.
+            is_under_way = weights @ (looks.log_weight + looks.log_share)[is_tried] < _LOG_UNDER_WAY
+            doubt = spread * (2 * np.linalg.norm(weights) + is_under_way)
             # To pick one step among many is a surprise too, which a burst must make up for.
-            if mean - np.linalg.norm(weights * (own - mean)) > (least := math.log(steps / count)):
+            if weights @ surprises[is_tried] - doubt > (least := math.log(steps / count)):
                 return (is_tried | is_last) & (surprises > least)
     return None
 

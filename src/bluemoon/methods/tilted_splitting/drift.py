@@ -70,19 +70,31 @@ def fitted_drift(features: Array, draws: Draws, weights: Array) -> tuple[Drift, 
     sums = np.bincount(looks * len(sizes) + elements, weights * draws.x, len(terms) * len(sizes)).reshape(
         len(terms), -1
     )
-    gram = (terms.T * totals) @ terms
+    # The mean shift is judged apart, or it would carry the noise of all the other terms past the test.
+    centre, means = totals @ terms / totals.sum(), sums.sum(axis=0) / totals.sum()
+    terms -= centre
     # Directions in which the features hardly vary would get wild coefficients, so they are held back.
-    sizes_of_axes, axes = np.linalg.eigh(gram)
+    sizes_of_axes, axes = np.linalg.eigh((terms.T * totals) @ terms)
     whitening = axes / np.sqrt(sizes_of_axes.clip(0) + 3e-4 * totals.sum())
-    left, values, right = np.linalg.svd(whitening.T @ terms.T @ sums, full_matrices=False)
-    noise = math.sqrt(squares.sum() / totals.sum())
+    variance = max(float(np.average((draws.x - means[elements]) ** 2, weights=weights)), 1)
+    noise = math.sqrt(variance * squares.sum() / totals.sum())
     count = float((sizes_of_axes / (sizes_of_axes + 3e-4 * totals.sum())).sum())
-    edges = ((noise * (math.sqrt(count) + side * math.sqrt(len(sizes)))) ** 2 for side in (1, -1))
-    above, below = ((values**2 - each).clip(0) for each in edges)
-    if not above.any():
+    slopes = whitening @ _denoised(whitening.T @ (terms.T @ sums), max(count, 1), noise)
+    means = _denoised(means[None], 1, noise / math.sqrt(totals.sum()))[0]
+    if not slopes.any() and (len(sizes) == 1 or not means.any()):
         return None
-    drift.coefficients = whitening @ (left * np.sqrt(above * below) / values.clip(1e-300)) @ right
-    return drift, (terms @ drift.coefficients)[looks, elements]
+    shifts = (terms @ slopes + means)[looks, elements]
+    drift.coefficients = slopes
+    drift.coefficients[0] += means - centre @ slopes
+    return drift, shifts
+
+
+def _denoised(matrix: Array, rows: float, noise: float) -> Array:
+    """`rows` is how many of them count, and `noise` the standard deviation of an entry."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    edges = ((noise * (math.sqrt(rows) + side * math.sqrt(matrix.shape[1]))) ** 2 for side in (1, -1))
+    above, below = ((values**2 - each).clip(0) for each in edges)
+    return (left * np.sqrt(above * below) / values.clip(1e-300)) @ right
 
 
 class DriftingCells:

@@ -153,6 +153,8 @@ class Binomial(Family):
 
     def draw(self, t: Any, a: Any, b: Any, rng: np.random.Generator, size: Any, lib: Any) -> Any:
         raised = b * lib.exp(t)
+        if type(a) is int and a == 1:  # several times as fast
+            return 1 * (rng.random(size) < raised / (1 - b + raised))
         return rng.binomial(a, raised / (1 - b + raised), size)
 
     def log_ratio(self, x: Any, t: Any, a: Any, b: Any, lib: Any) -> Any:

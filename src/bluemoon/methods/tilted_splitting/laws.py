@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bluemoon.methods.tilted_splitting.families import Family
+from bluemoon.methods.tilted_splitting.families import BINOMIAL, Family
 from bluemoon.protocols import Array
 
 _BELOW_ONE = 1 - 2.0**-53
+_MOST_KEPT = 2000  # ratios
 
 
 class Laws(Protocol):
@@ -35,6 +36,7 @@ class Blends:
     def __init__(self, family: Family, blends: Sequence[Blend]) -> None:
         self._family = family
         self._blends = blends
+        self._ratios: dict[tuple[float, ...], float] = {}
         size = max(map(len, blends))
         self._t, shares = np.array([[*each, *[(0.0, 0.0)] * (size - len(each))] for each in blends]).T.copy()
         self._rests = shares[::-1].cumsum(axis=0)[::-1]
@@ -67,6 +69,15 @@ class Blends:
         return self._family.draw(t, a, b, rng, None, math)
 
     def log_ratio(self, cell: int, x: float, a: float, b: float) -> float:
+        if self._family is not BINOMIAL:
+            return self._log_ratio(cell, x, a, b)
+        if (found := self._ratios.get(key := (cell, x, a, b))) is None:  # the same few trials come again and again
+            found = self._log_ratio(cell, x, a, b)
+            if len(self._ratios) < _MOST_KEPT:
+                self._ratios[key] = found
+        return found
+
+    def _log_ratio(self, cell: int, x: float, a: float, b: float) -> float:
         blend = self._blends[cell]
         if len(blend) == 1:
             return self._family.log_ratio(x, blend[0][0], a, b, math)

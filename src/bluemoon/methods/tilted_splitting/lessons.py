@@ -33,10 +33,11 @@ class Lesson(NamedTuple):
     flows: Array
 
 
-def lesson_of(forest: Forest, logs: Array, level: float, is_candidate: bool, job: Job) -> Lesson | None:
+def lesson_of(forest: Forest, logs: Array, level: float, job: Job, plain_steps: float = 0.0) -> Lesson | None:
     """From the first arrivals at the level. `logs` are those of all payoffs.
 
-    A candidate begins too strong, and the paths of such a tilt never show what it misses. So it is kept soft.
+    A shaken candidate comes with the `plain_steps` of an average plain path. It begins too strong, and the paths of
+    such a tilt never show what it misses. So it is kept soft.
     """
     arrivals = forest.arrivals
     rows = _first_at(forest, level)
@@ -53,9 +54,9 @@ def lesson_of(forest: Forest, logs: Array, level: float, is_candidate: bool, job
     # Whatever was drawn also counts a little, so that few paths change the tilt only a little.
     drawn = forest.looks.repeats * (forest.looks.nearest > level)
     doubt = _PRIOR_PATHS / (_PRIOR_PATHS + 1 / (payoffs @ payoffs))
-    is_strong = is_candidate and len(np.unique(arrivals.root[rows])) > _STRONG * forest.count
+    is_strong = plain_steps and len(np.unique(arrivals.root[rows])) > _STRONG * forest.count
     weights = (1 - doubt) * flows + doubt * drawn * flows.sum() / drawn.sum()
-    tilt, bursts = fitted_steps(forest, flows, weights, level, _SOFTENING if is_strong else 1.0, job)
+    tilt, bursts = fitted_steps(forest, flows, weights, level, _SOFTENING if is_strong else 1.0, job, plain_steps)
     log_heavy = min(_high(logs[rows] - arrivals.log_share[rows], capped) + LOG_NEW / 2, log_mass / 2)
     way = Way(tilt, bursts, guide, log_mass, log_heavy)
     return Lesson(way, effective_hits(forest, logs, level), _high(arrivals.length[rows], capped), flows)

@@ -33,6 +33,7 @@ _SCOUTS, _BRED = (8 * TASTES, 24 * TASTES), 4 * TASTES  # roots
 _MOST_GENERATIONS, _ENOUGH_TASTES = 12, 64  # the second is how many should have been tried at a site
 _TRIED = 200, 600  # roots of a candidate, which meets the event often
 _MOST_LEVELS, _MOST_STALLS, _MOST_TRIES, _MOST_REJECTED = 200, 2, 12, 3
+_SPARE_LEVELS = 4
 MOST_WAYS = 32
 _LOG_EARLY = math.log(3e-3)  # the chance of a level from which another climb starts
 _LITTLE = 0.3  # of the logarithm of the chance to get so far
@@ -80,7 +81,7 @@ class Search:
             while early and len(self.ways) <= MOST_WAYS:
                 if not ((candidate := self._climb(early.way, early.before)) and self._take_up(candidate)):
                     break
-        for are_bursty in (False, True)[: 1 + self._rounds.survey.can_burst]:
+        for are_bursty in (True, False) if self._rounds.survey.can_burst else (False,):
             rejections = 0
             while rejections < _MOST_REJECTED and len(self.ways) <= MOST_WAYS and (found := self._scout(are_bursty)):
                 rejections += not self._take_up(found)
@@ -126,7 +127,8 @@ class Search:
         nearest = self._nearest if is_first else level if level > HIT else math.inf
         stalls = doublings = 0
         known_hits = 0.0
-        for _ in range(_MOST_LEVELS):
+        # One that takes much longer than the first is creeping along the edge of a known way.
+        for _ in range(_MOST_LEVELS if is_first else len(self._stages) + _SPARE_LEVELS):
             plan = replace(self._beside(way), level=level, resolution=rounds.resolution, is_recorded=True)
             whole = rounds.grow(plan, rounds.roots() << max(stalls, doublings))
             forest, logs = self._new_in(whole)
@@ -141,7 +143,7 @@ class Search:
             are_known = (forest.arrivals.reached < nearest).sum() < (whole.arrivals.reached < nearest).sum() / 2
             if found is None and stalls <= _MOST_STALLS and not are_known:
                 found = next_level(forest, logs, math.inf)
-            if found is None or not (lesson := lesson_of(forest, logs, found, False, rounds.job)):
+            if found is None or not (lesson := lesson_of(forest, logs, found, rounds.job)):
                 return None
             # Paths with few ancestors soon all go one way.
             doublings += (lesson.effective_hits < STEADY / 3) - (lesson.effective_hits > 2 * STEADY)
@@ -192,6 +194,7 @@ class Search:
         rounds = self._rounds
         slight = self._log_guess + self._log_slight
         keeps_guide = way.guide is not None  # a shaken one hits often enough without
+        plain_steps = 0 if keeps_guide else rounds.survey.steps / rounds.stride
         growth, last_good, masses = 1, None, [-math.inf]
         for _ in range(_MOST_TRIES):
             plan = replace(self._beside(way), guide=way.guide if keeps_guide else None, is_recorded=True)
@@ -201,7 +204,7 @@ class Search:
             elif growth == 1 or last_good:  # a lesson from few paths can lose what they had in common
                 way, growth, last_good = last_good or way, 4, None
                 continue
-            if not (lesson := lesson_of(forest, logs, HIT, not keeps_guide, rounds.job)):
+            if not (lesson := lesson_of(forest, logs, HIT, rounds.job, plain_steps)):
                 break
             hits, way = lesson.effective_hits, lesson.way
             is_steady = way.log_mass < max(masses) + 0.7 or hits > 2 * STEADY

@@ -26,8 +26,7 @@ def shaken_way(tastes: Tastes, stride: int, only: int | None = None) -> Way:
     """With `only`, all paths have that taste."""
     if not tastes.are_bursty:
         return Way(Shaken(tastes, only))
-    distances, floors = tastes.survey.floors
-    chances = BurstChances(Tree(0), distances, floors.clip(min(stride / tastes.survey.steps, 0.9))[None])
+    chances = BurstChances(Tree(0), np.array([min(stride / tastes.survey.steps, 0.9)]), tastes.survey.usual)
     return Way({}, Bursts(Shaken(tastes, only), chances))
 
 
@@ -64,7 +63,7 @@ class Shaken:
             ]
             cells = _ByTaste(np.array([each.element for each in shakes]), self._only)
             family, usage = site[1], self._tastes.survey.at(site)
-            blends = _blends(family, usage.a, usage.b, [*shakes, Shake()])
+            blends = _blends(family, usage.parameters, [*shakes, Shake()])
             if family is UNIFORM:
                 self._made[site] = cells, Histograms(list(map(_histogram, [*shakes, Shake()], blends)))
             else:
@@ -72,13 +71,15 @@ class Shaken:
         return self._made[site]
 
 
-def _blends(family: Family, a: float, b: float, shakes: Sequence[Shake]) -> list[Blend]:
-    """For a uniform variate, the sign of t says in which tail its depth is scaled."""
+def _blends(family: Family, parameters: Sequence[tuple[float, float]], shakes: Sequence[Shake]) -> list[Blend]:
+    """Tastes take turns among the parameters. For a uniform variate, the sign of t says which tail is stretched."""
     sides, surprises, shares = np.reshape([each for shake in shakes for each in shake.throws], (-1, 3)).T
     if family is UNIFORM:
         sizes = sides * _sizes(GAMMA, 1, 1.0, 0.0, surprises)
     else:
-        sizes = np.where(sides > 0, *(_sizes(family, side, a, b, surprises) for side in (1, -1)))
+        choices = [[_sizes(family, side, *each, surprises) for side in (1, -1)] for each in parameters]
+        tastes = np.arange(len(shakes)).repeat([len(each.throws) for each in shakes])
+        sizes = np.array(choices)[tastes // 4 % len(choices), 1 * (sides < 0), np.arange(len(sides))]
     parts = zip(sizes.tolist(), shares.tolist(), strict=True)
     thrown = [[next(parts) for _ in shake.throws] for shake in shakes]
     return [[each for each in ((0.0, 1.0 - sum(share for _, share in own)), *own) if each[1] > 0] for own in thrown]

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.methods.tilted_splitting.bursts import floors, has_joint_draws
+from bluemoon.methods.tilted_splitting.bursts import Box, has_joint_draws
 from bluemoon.methods.tilted_splitting.families import UNIFORM
-from bluemoon.methods.tilted_splitting.paths import Forest, Site
+from bluemoon.methods.tilted_splitting.paths import Draws, Forest, Site
 from bluemoon.protocols import Array
 
 TASTES, _WINDOWS = 160, 32
@@ -30,9 +30,15 @@ class Usage(NamedTuple):
 
     visits: float = 0.0
     elements: int = 1  # the most draws in one step
-    a: float = 1.0
-    b: float = 1e-3
+    parameters: tuple[tuple[float, float], ...] = ((1.0, 1e-3),)  # the mean ones, and those of the least expected draw
     hint: float = 0.0  # of a uniform draw that picks one of so many
+
+
+def _usage(draws: Draws, counts: Array) -> Usage:
+    means = draws.a * (draws.b if draws.b.any() else 1)
+    least = np.where(means > 0, means, math.inf).argmin()
+    parameters = (draws.a.mean(), draws.b.mean()), (draws.a[least], draws.b[least])
+    return Usage(counts[draws.look].sum(), int(draws.extras[:, 0].max()) + 1, parameters, draws.extras[0, 1])
 
 
 class Survey(NamedTuple):
@@ -41,19 +47,13 @@ class Survey(NamedTuple):
     usages: Mapping[Site, Usage]
     steps: float
     can_burst: bool
-    floors: tuple[Array, Array]  # of the chance of a burst
+    usual: Box
 
     @classmethod
     def of(cls, forest: Forest) -> Survey:
         counts = forest.looks.repeats / forest.count
-        usages = {
-            site: Usage(
-                counts[own.look].sum(), int(own.extras[:, 0].max()) + 1, own.a.mean(), own.b.mean(), own.extras[0, 1]
-            )
-            for site, own in forest.draws.items()
-            if len(own.x)
-        }
-        return cls(usages, float(counts.sum()), has_joint_draws(forest), floors(forest, counts))
+        usages = {site: _usage(own, counts) for site, own in forest.draws.items() if len(own.x)}
+        return cls(usages, float(counts.sum()), has_joint_draws(forest), Box.of(forest, counts))
 
     def at(self, site: Site) -> Usage:
         return self.usages.get(site, Usage())
@@ -112,7 +112,7 @@ class Tastes:
                 shakes[taste] = _in_a_window(usage, rng) if rng.random() < chances[taste % 4] else Shake()
         if self._descent and site in self._descent.is_kept:
             earlier = self._descent.earlier.at(site)
-            for taste in np.flatnonzero(self._descent.is_kept[site]):
+            for taste in np.flatnonzero(self._descent.is_kept[site]).tolist():
                 shakes[taste] = earlier[self._descent.parents[taste]]
         return shakes
 

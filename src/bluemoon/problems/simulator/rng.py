@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.families import BINOMIAL, GAMMA, NORMAL, POISSON, UNIFORM, Family
+from bluemoon.problems.simulator.comparisons import Undrawn, compared_side
 
 Shape = tuple[int, ...] | None  # None is for a single number
 _NUMBERS = {float, int, np.float64, np.int64}
@@ -53,11 +55,20 @@ class Rng(np.random.Generator):
         """For one call of a method that is not made of those variates."""
         raise NotImplementedError
 
+    def _put_off(self, size: Any) -> Undrawn | None:
+        """An array on the right of a comparison is not put off, since the left side would decide how to treat it."""
+        side = compared_side(sys._getframe(2))
+        if side is None or (side == "right" and size is not None):
+            return None
+        return Undrawn(self._variate, None if size is None else _shaped(size)[0])
+
     def spawn(self, n_children: int) -> Any:
         """Draws from one stream are as independent as those from several."""
         return [self] * n_children
 
     def random(self, size: Any = None, dtype: Any = None, out: Any = None) -> Any:
+        if dtype is None and out is None and (later := self._put_off(size)):
+            return later
         if size is None and out is None:
             return self._variate(UNIFORM, None)
         x = _typed(self._variate(UNIFORM, _shaped(size if out is None else out.shape)[0]), dtype, out)
@@ -66,6 +77,8 @@ class Rng(np.random.Generator):
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         shape, low, high = _shaped(size, low, high)
         _require(low <= high, "high - low < 0")
+        if type(low) is type(high) is float and (low, high) == (0, 1) and (later := self._put_off(size)):
+            return later
         return low + (high - low) * self._variate(UNIFORM, shape, hint=high - low)
 
     def integers(
