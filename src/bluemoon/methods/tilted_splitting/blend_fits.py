@@ -33,7 +33,7 @@ def fitted_blends(
         return blends
     kept = float(KEPT_JUMPS * sum(each[0] for each in jumps) / visits.sum())
     jump = max(jumps)[1]
-    has_one = {number for _, t, number in jumps if t * jump > 0}
+    has_one = {number for count, t, number in jumps if t * jump > 0 and count >= kept * visits[number]}
     return [
         blend if number in has_one else [*((t, share * (1 - kept)) for t, share in blend), (jump, kept)]
         for number, blend in enumerate(blends)

@@ -24,6 +24,7 @@ from bluemoon.stats.weights import tempered
 
 _FEWEST_STEPS = 2.0  # of an average path
 _LOG_UNDER_WAY = -3.0  # the weight of a path
+_HELD_BACK = 0.5  # the odds of a burst, over those that were fitted
 _RAREST = 0.05  # bursts on an average path
 _KEPT = 0.2  # of their mean chance, in every state. A state may have seen none only because none were drawn there.
 _MOST_LOOKS = 30_000  # from which a box is found
@@ -54,6 +55,9 @@ class Box(NamedTuple):
                 break
         return box
 
+    def joined(self, other: Box) -> Box:
+        return Box(np.minimum(self.lows, other.lows), np.maximum(self.highs, other.highs))
+
     def lacks(self, features: Array) -> Array:
         return np.asarray(((features < self.lows) | (features > self.highs)).any(axis=1))
 
@@ -78,19 +82,23 @@ class BurstChances:
         return max(chance, _TRIED_OUTSIDE) if is_outside else chance
 
 
-def fitted_steps(
-    forest: Forest, flows: Array, weights: Array, level: float, power: float, job: Job, plain_steps: float = 0.0
-) -> tuple[Tilt, Bursts | None]:
-    """The calm tilt, and any bursts. Both are fitted to the `weights`, which are the `flows` with a prior added.
+class Plain(NamedTuple):
+    """Of an average plain path. Shaken paths meet the event too soon, so their bursts are spread over its `steps`."""
 
-    Shaken paths meet the event too soon. With the `plain_steps` of an average plain path, bursts are spread over those.
-    """
-    steps = max(flows.sum(), plain_steps / 2)
+    usual: Box
+    steps: float = 0.0  # zero unless the paths were shaken
+
+
+def fitted_steps(
+    forest: Forest, flows: Array, weights: Array, level: float, power: float, plain: Plain, job: Job
+) -> tuple[Tilt, Bursts | None]:
+    """The calm tilt, and any bursts. Both are fitted to the `weights`, which are the `flows` with a prior added."""
+    steps = max(flows.sum(), plain.steps / 2)
     if (is_burst := _bursts_among(forest, flows, level, steps)) is not None:
-        usual = Box.of(forest, flows)
+        usual = Box.of(forest, flows).joined(plain.usual)
         widened = weights + _in_side_states(forest, flows, usual)
         even = Tree(0), np.array([flows @ is_burst / steps]).clip(1e-9, _LIKELIEST)
-        if found := even if plain_steps else _fitted_chances(forest, is_burst, weights, widened, job):
+        if found := even if plain.steps else _fitted_chances(forest, is_burst, weights, widened, job):
             calm, burst = (fitted_tilt(forest, widened * each, power, job) for each in (~is_burst, is_burst))
             return calm, Bursts(burst, BurstChances(*found, usual))
     return fitted_tilt(forest, weights, power, job), None
@@ -109,6 +117,8 @@ def _fitted_chances(
     counts = np.array([picks.x[each] @ weights[rows[each]] for each in groups])
     if counts @ (chances < _FORETOLD) < _RAREST:
         return None
+    # Bursts that come too soon hide the later ones, and the next fit would then bring them sooner still.
+    chances *= _HELD_BACK / (1 - chances + _HELD_BACK * chances)
     return cells, chances.clip(_KEPT * mean, _LIKELIEST)
 
 

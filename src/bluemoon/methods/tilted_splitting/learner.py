@@ -95,7 +95,7 @@ class Learner:
             ):
                 break
             for own, forest in enumerate(forests):
-                if lesson := lesson_of(*(taught := heavy.added_to(forest, logs[own], own)), HIT, job):
+                if lesson := lesson_of(*(taught := heavy.added_to(forest, logs[own], own)), HIT, rounds.plain(), job):
                     search.ways[own] = lesson.way._replace(log_mass=lesson.way.log_mass + math.log(shares[own]))
                     rounds.heed(lesson, taught[0], HIT, len(forests) == 1)
         if self.mixture and self.trial:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.methods.tilted_splitting.bursts import fitted_steps
+from bluemoon.methods.tilted_splitting.bursts import Plain, fitted_steps
 from bluemoon.methods.tilted_splitting.cells import distinct_columns
 from bluemoon.methods.tilted_splitting.guide import fitted_guide
 from bluemoon.methods.tilted_splitting.mixture import Way
@@ -33,11 +33,10 @@ class Lesson(NamedTuple):
     flows: Array
 
 
-def lesson_of(forest: Forest, logs: Array, level: float, job: Job, plain_steps: float = 0.0) -> Lesson | None:
+def lesson_of(forest: Forest, logs: Array, level: float, plain: Plain, job: Job) -> Lesson | None:
     """From the first arrivals at the level. `logs` are those of all payoffs.
 
-    A shaken candidate comes with the `plain_steps` of an average plain path. It begins too strong, and the paths of
-    such a tilt never show what it misses. So it is kept soft.
+    A shaken candidate begins too strong, and the paths of such a tilt never show what it misses. So it is kept soft.
     """
     arrivals = forest.arrivals
     rows = _first_at(forest, level)
@@ -54,15 +53,15 @@ def lesson_of(forest: Forest, logs: Array, level: float, job: Job, plain_steps: 
     # Whatever was drawn also counts a little, so that few paths change the tilt only a little.
     drawn = forest.looks.repeats * (forest.looks.nearest > level)
     doubt = _PRIOR_PATHS / (_PRIOR_PATHS + 1 / (payoffs @ payoffs))
-    is_strong = plain_steps and len(np.unique(arrivals.root[rows])) > _STRONG * forest.count
+    is_strong = plain.steps and len(np.unique(arrivals.root[rows])) > _STRONG * forest.count
     weights = (1 - doubt) * flows + doubt * drawn * flows.sum() / drawn.sum()
-    tilt, bursts = fitted_steps(forest, flows, weights, level, _SOFTENING if is_strong else 1.0, job, plain_steps)
+    tilt, bursts = fitted_steps(forest, flows, weights, level, _SOFTENING if is_strong else 1.0, plain, job)
     log_heavy = min(_high(logs[rows] - arrivals.log_share[rows], capped) + LOG_NEW / 2, log_mass / 2)
     way = Way(tilt, bursts, guide, log_mass, log_heavy)
     return Lesson(way, effective_hits(forest, logs, level), _high(arrivals.length[rows], capped), flows)
 
 
-def timeless_way(forest: Forest, logs: Array, job: Job) -> Way | None:
+def timeless_way(forest: Forest, logs: Array, plain: Plain, job: Job) -> Way | None:
     """A tilt that cannot read the step, or any clock in the state. None if there is none to read."""
     features = forest.looks.features
     varying = distinct_columns(features, [STEP, *(each for each in range(features.shape[1]) if each != STEP)])
@@ -72,7 +71,7 @@ def timeless_way(forest: Forest, logs: Array, job: Job) -> Way | None:
     rows = _first_at(forest, HIT)
     blind = replace(forest, looks=forest.looks._replace(features=features * is_kept))
     flows = forest.flows(rows, _tempered(logs[rows]), HIT)
-    return Way(*fitted_steps(blind, flows, flows, HIT, 1.0, job))
+    return Way(*fitted_steps(blind, flows, flows, HIT, 1.0, plain, job))
 
 
 def effective_hits(forest: Forest, logs: Array, level: float = HIT) -> float:

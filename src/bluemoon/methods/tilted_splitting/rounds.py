@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bluemoon.methods.tilted_splitting.bursts import Plain
 from bluemoon.methods.tilted_splitting.lessons import Lesson, arrivals_by_level, stride_for
 from bluemoon.methods.tilted_splitting.mixture import Mixture, Way
 from bluemoon.methods.tilted_splitting.paths import HIT, Forest, Paths, Plan
@@ -50,6 +51,9 @@ class Rounds:
         """Paths may grow much longer in the first rounds, so these are small."""
         affordable = min(share * _WORK / self._work_per_root, fewest * 1.5 ** min(self.count, 9))
         return int(self.effort * np.clip(affordable, fewest, most))
+
+    def plain(self, is_for_shaken: bool = False) -> Plain:
+        return Plain(self.survey.usual, is_for_shaken * self.survey.steps / self.stride)
 
     def mixed(self, ways: Sequence[Way]) -> Mixture:
         return Mixture(self.paths, ways, self.stride, 4 * self._longest + 200)

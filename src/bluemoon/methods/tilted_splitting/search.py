@@ -143,7 +143,7 @@ class Search:
             are_known = (forest.arrivals.reached < nearest).sum() < (whole.arrivals.reached < nearest).sum() / 2
             if found is None and stalls <= _MOST_STALLS and not are_known:
                 found = next_level(forest, logs, math.inf)
-            if found is None or not (lesson := lesson_of(forest, logs, found, rounds.job)):
+            if found is None or not (lesson := lesson_of(forest, logs, found, rounds.plain(), rounds.job)):
                 return None
             # Paths with few ancestors soon all go one way.
             doublings += (lesson.effective_hits < STEADY / 3) - (lesson.effective_hits > 2 * STEADY)
@@ -159,7 +159,7 @@ class Search:
                 return None
             way, level, nearest = lesson.way, found, min(nearest, found)
             if level == HIT:
-                self._timeless = timeless_way(forest, logs, rounds.job) if is_first else self._timeless
+                self._timeless = timeless_way(forest, logs, rounds.plain(), rounds.job) if is_first else self._timeless
                 return way
         return None
 
@@ -194,7 +194,6 @@ class Search:
         rounds = self._rounds
         slight = self._log_guess + self._log_slight
         keeps_guide = way.guide is not None  # a shaken one hits often enough without
-        plain_steps = 0 if keeps_guide else rounds.survey.steps / rounds.stride
         growth, last_good, masses = 1, None, [-math.inf]
         for _ in range(_MOST_TRIES):
             plan = replace(self._beside(way), guide=way.guide if keeps_guide else None, is_recorded=True)
@@ -204,7 +203,7 @@ class Search:
             elif growth == 1 or last_good:  # a lesson from few paths can lose what they had in common
                 way, growth, last_good = last_good or way, 4, None
                 continue
-            if not (lesson := lesson_of(forest, logs, HIT, rounds.job, plain_steps)):
+            if not (lesson := lesson_of(forest, logs, HIT, rounds.plain(not keeps_guide), rounds.job)):
                 break
             hits, way = lesson.effective_hits, lesson.way
             is_steady = way.log_mass < max(masses) + 0.7 or hits > 2 * STEADY
