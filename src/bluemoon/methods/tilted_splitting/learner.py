@@ -13,6 +13,7 @@ from bluemoon.methods.tilted_splitting.mixture import Mixture, Way
 from bluemoon.methods.tilted_splitting.paths import HIT, Paths
 from bluemoon.methods.tilted_splitting.rounds import Rounds
 from bluemoon.methods.tilted_splitting.search import MOST_WAYS, Search
+from bluemoon.methods.tilted_splitting.witnesses import Heavy
 from bluemoon.protocols import Job
 from bluemoon.stats.estimate import Precision
 from bluemoon.stats.trials import FEWEST_HITS, Trial
@@ -53,10 +54,10 @@ class Learner:
             self.trial = None
             self._refine()
 
-    def _needed(self, trial: Trial, mixture: Mixture, log_floor: float = -math.inf) -> float:
+    def _needed(self, trial: Trial, guess: float, heavy: Heavy, log_floor: float) -> float:
         """The work for a run, which must also be long enough to meet paths as heavy as the witnesses."""
-        error, guess = self._precision.rel_error, mixture.log_guess
-        log_weight = self.rounds.witnesses.heavy_under(mixture).log_weight_above(guess + math.log(_UNMET * error))
+        error = self._precision.rel_error
+        log_weight = heavy.log_weight_above(guess + math.log(_UNMET * error))
         roots = math.exp(min(log_weight - guess, 50)) / error
         return max(trial.needed(log_floor), roots * trial.work / trial.tally.count)
 
@@ -76,8 +77,11 @@ class Learner:
             tally.add(mixture.samples(forests))
             trial = Trial(tally, job.work - before)
             heavy = rounds.witnesses.heavy_under(mixture)
-            needed = self._needed(trial, mixture, self.trial.tally.log_floor if self.trial else -math.inf)
-            least = self._needed(self.trial, self.mixture, tally.log_floor) if self.trial and self.mixture else math.inf
+            log_floor, least = -math.inf, math.inf
+            if self.trial and (best := self.mixture):
+                log_floor = self.trial.tally.log_floor
+                least = self._needed(self.trial, best.log_guess, rounds.witnesses.heavy_under(best), tally.log_floor)
+            needed = self._needed(trial, mixture.log_guess, heavy, log_floor)
             idle = 0 if needed < 0.8 * least else idle + (trial.hits > FEWEST_HITS / 2)
             if needed < least:
                 shift = tally.log_mean - mixture.log_guess

@@ -71,10 +71,8 @@ class TiltedSplitting(Method[DrawingProblem]):
         length = max(_LONGER * mixture.most_length, self.problem.least_length())
         sampler = replace(mixture, most_length=length, batch_size=int(np.clip(roots, _FEWEST_ROOTS, _MOST_ROOTS)))
         places = ", ".join(sorted(learner.rounds.untilted)[:3])
-        slight, heavy = (
-            [each.log_mass for each in learner.search.rejected],
-            learner.rounds.witnesses.heavy_under(mixture),
-        )
+        slight = [each.log_mass for each in learner.search.rejected]
+        heavy = learner.rounds.witnesses.heavy_under(mixture)
         left_out = {
             "log_masses": np.append(heavy.log_masses, slight),
             "log_weights": np.append(heavy.log_weights, np.zeros(len(slight))),

@@ -18,7 +18,7 @@ from bluemoon.methods.tilted_splitting.families import BINOMIAL, UNIFORM
 
 _ORDERS = {"<", "<=", ">", ">="}
 _READS = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"}  # these use what is on the stack
-_NUMBERS = {float, int, np.float64, np.int64}
+NUMBERS = {float, int, np.float64, np.int64}
 _MOST_KNOWN = 10_000
 _known: dict[tuple[int, int], tuple[str | None, CodeType]] = {}  # the code is kept alive, since its identity is the key
 
@@ -64,7 +64,7 @@ def _side(code: CodeType, offset: int) -> str | None:
 def _compared(operation: Callable[[Any, Any], Any], is_less: bool) -> Callable[..., Any]:
     def method(self: Undrawn, other: Any) -> Any:
         shape, low, high = self.shape, self.low, self.high
-        if self.value is None and shape is None and type(other) in _NUMBERS:
+        if self.value is None and shape is None and type(other) in NUMBERS:
             if not low < other < high:
                 return bool(operation((low + high) / 2, other))
             chance: Any = float(other - low if is_less else high - other) / (high - low)
@@ -82,7 +82,7 @@ def _compared(operation: Callable[[Any, Any], Any], is_less: bool) -> Callable[.
 
 def _fits(other: Any, shape: tuple[int, ...]) -> bool:
     if type(other) is not np.ndarray:
-        return type(other) in _NUMBERS
+        return type(other) in NUMBERS
     return other.dtype == float and other.ndim > 0 and np.broadcast_shapes(other.shape, shape) == shape
 
 

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.families import BINOMIAL, GAMMA, NORMAL, POISSON, UNIFORM, Family
-from bluemoon.problems.simulator.comparisons import Undrawn, compared_side
+from bluemoon.problems.simulator.comparisons import NUMBERS, Undrawn, compared_side
 
 Shape = tuple[int, ...] | None  # None is for a single number
-_NUMBERS = {float, int, np.float64, np.int64}
 _MOST_ASKED = 16  # outcomes of a choice, up to which each has a tilt of its own
 _MOST_INTEGERS = 1 << 40  # beyond which a double does not pick among them evenly enough
 
 
 def _shaped(size: Any, *parameters: Any) -> tuple[Any, ...]:
     """The shape of a draw, followed by its parameters. For a single number they are plain floats."""
-    if size is None and _NUMBERS.issuperset(map(type, parameters)):
+    if size is None and NUMBERS.issuperset(map(type, parameters)):
         return None, *map(float, parameters)
-    arrays = [float(each) if type(each) in _NUMBERS else np.asarray(each, float) for each in parameters]
+    arrays = [float(each) if type(each) in NUMBERS else np.asarray(each, float) for each in parameters]
     shapes = [each.shape for each in arrays if isinstance(each, np.ndarray)]
     if size is None:
         return (shape, *arrays) if (shape := np.broadcast_shapes(*shapes)) else (None, *map(float, arrays))

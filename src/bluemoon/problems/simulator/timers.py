@@ -22,10 +22,10 @@ from typing import Any
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.paths import Site
+from bluemoon.problems.simulator.comparisons import NUMBERS
 
 Group = tuple[Site, float]  # timers with the same site and parameter, which have the same tilt
 Steps = tuple[tuple[Callable[[float, Any], float], float], ...]
-_NUMBERS = {float, int, np.float64, np.int64}
 
 
 class Timer:
@@ -75,7 +75,7 @@ _UNDO: dict[Any, Any] = {
 def _followed(operation: Callable[[float, Any], float]) -> Callable[..., Any]:
     def method(self: Delay, other: Any) -> Any:
         value = operation(float(self), other)
-        if type(other) not in _NUMBERS or not 0 < other < math.inf:
+        if type(other) not in NUMBERS or not 0 < other < math.inf:
             return value
         return Delay(value, self.timer, (*self.steps, (operation, float(other))))
 
