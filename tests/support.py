@@ -78,6 +78,10 @@ def question(text, property, **constants):
     return Question.of(instance.model, instance.property(study.select([property])[0]))
 
 
+def assert_right(result, exact):
+    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1], (exact, result)
+
+
 def assert_holds(model, property, exact, rel_error=0.1, digits=10, **options):
     """The interval at the tests' own confidence is narrow and holds the exact value, known to so many digits."""
     result = bm.check(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from limit_states import COSTLY, HARD, PLANE, columns, many, union
 from scipy.stats import norm
-from support import FALSE_ALARM, assert_mean, job, with_slow
+from support import FALSE_ALARM, assert_mean, assert_right, job, with_slow
 
 import bluemoon as bm
 from bluemoon.methods.surrogate import learner
@@ -47,7 +47,7 @@ def test_regions_that_the_first_calls_miss_are_found_by_scouts(monkeypatch):
     monkeypatch.setattr("bluemoon.problems.function.problem._SURROGATE_PLAIN_DRAWS", 1)
     limit_state, inputs, exact = COSTLY["rp111"]
     result = bm.failure_probability(limit_state, inputs, **SURE)
-    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+    assert_right(result, exact)
 
 
 def test_a_wrong_surrogate_leaves_the_estimate_unbiased(monkeypatch):

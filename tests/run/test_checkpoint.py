@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from scipy.stats import norm
 from stored_questions import BOUNDS, OTHERS, STORED, SUMMED, TOP, WALK
-from support import EXAMPLES, FALSE_ALARM, FIXTURES, exact_probability
+from support import EXAMPLES, FALSE_ALARM, FIXTURES, assert_right, exact_probability
 
 import bluemoon as bm
 from bluemoon.cli.main import run
@@ -213,7 +213,7 @@ def test_release_bbbcfad_keeps_its_unfinished_samples(tmp_path, name):
     file, (ask, exact) = Path(shutil.copy(STORED / f"{name}-unfinished.json", tmp_path)), SUMMED[name]
     (before,) = [run for run in runs_in(file) if not run["abandoned"]]
     result = ask(checkpoint=file, confidence=1 - FALSE_ALARM, rel_error=0.2)
-    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+    assert_right(result, exact)
     assert samples_in(before) > 0
     assert result.guarantee == "exact" or result.diagnostics["convergence"][-1][0] > samples_in(before)
     assert any(run["kind"] == before["kind"] and samples_in(run) >= samples_in(before) for run in runs_in(file))

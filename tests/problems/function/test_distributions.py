@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from scipy.stats._distr_params import distcont, distdiscrete
-from support import FALSE_ALARM, with_slow
+from support import FALSE_ALARM, assert_right, with_slow
 
 import bluemoon as bm
 from bluemoon.problems.function.marginals import marginal_of
@@ -152,7 +152,7 @@ class OnlyACdf(OnlyALogTail):
 )
 def test_the_chance_of_a_tail(distribution, limit, exact):
     result = bm.failure_probability(lambda x: limit - x, {"x": distribution}, **SURE)
-    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+    assert_right(result, exact)
 
 
 def test_a_tail_that_nothing_gives_is_refused_by_name():

@@ -4,7 +4,7 @@ import math
 
 import pytest
 from scipy import stats
-from support import FALSE_ALARM, exact_probability
+from support import FALSE_ALARM, assert_right, exact_probability
 
 import bluemoon as bm
 
@@ -88,7 +88,7 @@ def test_a_mean_over_time(options, guarantee):
 def test_a_ratio_of_two_sampled_answers():
     result = bm.check(BIRTHS, "P=? [ F<=2 n>=6 ] / P=? [ F<=2 n>=5 ]", **SAMPLED)
     above, below = (exact_probability(BIRTHS, f"P=? [ F<=2 n>={n} ]") for n in (6, 5))
-    assert result.status == "converged" and result.interval[0] <= above / below <= result.interval[1]
+    assert_right(result, above / below)
 
 
 def test_a_formula_without_a_value_is_refused():

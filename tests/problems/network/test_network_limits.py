@@ -8,7 +8,7 @@ import networkx as nx
 import numba
 import numpy as np
 import pytest
-from support import FALSE_ALARM, job
+from support import FALSE_ALARM, assert_right, job
 
 import bluemoon as bm
 from bluemoon.options import Options
@@ -105,7 +105,7 @@ def test_the_answer_holds_where_few_profiles_fit_at_once(monkeypatch, chance):
         rel_error=0.3,
         seed=1,
     )
-    assert flow.status == "converged" and flow.interval[0] <= (1 - (1 - chance) ** 300) ** 2 <= flow.interval[1]
+    assert_right(flow, (1 - (1 - chance) ** 300) ** 2)
 
 
 def test_the_search_keeps_no_table_of_links_against_links():

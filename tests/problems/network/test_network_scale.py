@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
-from support import FALSE_ALARM, FIXTURES, Z, job
+from support import FALSE_ALARM, FIXTURES, Z, assert_right, job
 
 import bluemoon as bm
 from bluemoon.cli.main import run
@@ -176,7 +176,7 @@ def test_flows_that_starve_beyond_the_list(mesh, monkeypatch, routing, chance, i
     assert "overloads that a search found" in repr(results).replace("\n", " ")
     assert {len(result.cuts[0]["causes"]) for result in results} >= {3, 4}
     for result in results:
-        assert result.status == "converged" and result.interval[0] <= exact[result.property] <= result.interval[1]
+        assert_right(result, exact[result.property])
 
 
 def test_intervals_allow_for_the_cuts_that_a_target_leaves_unsought(mesh):

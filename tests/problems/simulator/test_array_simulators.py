@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from support import FALSE_ALARM, with_slow
+from support import FALSE_ALARM, assert_right, with_slow
 
 import bluemoon as bm
 
@@ -44,7 +44,7 @@ def test_a_continuous_state(method, levels):
     )
     # exp(x) is a martingale, and its means just past the two ends are 3/2 e^10 and 2/3 e^-3.
     exact = (1 - 2 / 3 * math.exp(-3)) / (3 / 2 * math.exp(10) - 2 / 3 * math.exp(-3))
-    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+    assert_right(result, exact)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 from generated import coincidences, more_programs, picks, processes, programs
 from generated.programs import Arrays
 from scipy import stats
-from support import FALSE_ALARM, assert_mean, job, with_slow
+from support import FALSE_ALARM, assert_mean, assert_right, job, with_slow
 
 import bluemoon as bm
 from bluemoon.methods.tilted_splitting import recording, witnesses
@@ -28,10 +28,6 @@ SURE = {"seed": 1, "confidence": 1 - FALSE_ALARM, "rel_error": 0.3, "time_limit"
 CASES = programs.CASES | more_programs.CASES | coincidences.CASES | processes.CASES | picks.CASES
 QUICK = ["double_well", "outbreak", "untiltable", "insurer", "crews", "stack_up", "lightning"]
 QUICK += ["false_trip", "interlocks", "long_workshop", "bond"]
-
-
-def assert_right(result, exact):
-    assert result.status == "converged" and result.interval[0] <= exact <= result.interval[1], (exact, result)
 
 
 @pytest.mark.parametrize("name", with_slow(CASES, [each for each in CASES if each not in QUICK]))

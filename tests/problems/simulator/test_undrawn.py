@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from support import FALSE_ALARM
+from support import FALSE_ALARM, assert_right
 
 import bluemoon as bm
 from bluemoon.methods.tilted_splitting.families import BINOMIAL
@@ -119,9 +119,8 @@ def test_a_program_cannot_tell_a_stand_in_from_its_final_value(program):
             assert np.array_equal(found, expected) or np.allclose(found, expected, rtol=1e-12)
 
 
-def holds(simulator, exact, **keywords):
-    result = bm.reach_probability(simulator, **keywords, seed=1, confidence=1 - FALSE_ALARM, rel_error=0.3)
-    return result.status == "converged" and result.interval[0] <= exact <= result.interval[1]
+def assert_reaches(simulator, exact, **keywords):
+    assert_right(bm.reach_probability(simulator, **keywords, seed=1, confidence=1 - FALSE_ALARM, rel_error=0.3), exact)
 
 
 def test_a_number_that_must_be_a_real_float_is_one():
@@ -130,7 +129,7 @@ def test_a_number_that_must_be_a_real_float_is_one():
         json.dumps([logged, logged < 0.5])
         return 0 if 0.5 < u < 0.5 + 1e-9 else 6 - rng.normal()
 
-    assert holds(path, 1e-9 + stats.norm.sf(6))
+    assert_reaches(path, 1e-9 + stats.norm.sf(6))
 
 
 def test_a_stand_in_that_a_rare_path_cannot_take_has_a_remedy():
@@ -151,7 +150,7 @@ def test_a_number_that_is_kept_for_later_steps_is_read_and_copied():
             yield 0 if strength < load else strength - 0.5 if load > 0.9 else 2 - load
 
     excess = 0.05 * sum((3 - n) * stats.poisson.pmf(n, 20) for n in range(3))  # the mean of the load beyond 1
-    assert holds(path, excess)
+    assert_reaches(path, excess)
 
 
 def test_a_tiny_chance_is_found_in_a_state_that_plain_paths_never_reach():
@@ -161,11 +160,11 @@ def test_a_tiny_chance_is_found_in_a_state_that_plain_paths_never_reach():
 
     walk = SimpleNamespace(initial=lambda count, rng: np.zeros(count, int), step=step)
     exact = 1e-12 * stats.binom.pmf(2, np.arange(9), 1e-3).sum()
-    assert holds(walk, exact, margin=lambda x: 9 - x, max_steps=9)
+    assert_reaches(walk, exact, margin=lambda x: 9 - x, max_steps=9)
 
 
 def test_a_narrow_range_is_found():
     def path(rng):
         return 0 if 0.5 < rng.random() < 0.5 + 1e-9 else 6 - rng.normal()
 
-    assert holds(path, 1e-9 + stats.norm.sf(6))
+    assert_reaches(path, 1e-9 + stats.norm.sf(6))

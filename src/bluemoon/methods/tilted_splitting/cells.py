@@ -81,9 +81,15 @@ def thinned(weights: Array, is_extreme: Array, most: int, job: Job) -> tuple[Arr
     shares = weights / weights.sum()
     if is_extreme.any():
         shares = 0.7 * shares + 0.3 * is_extreme * weights / (weights @ is_extreme)
-    chances = np.minimum(most * shares, 1)
-    rows = np.flatnonzero(job.rng.random(len(weights)) < chances)
-    return rows, weights[rows] / chances[rows]
+    weights = after_roulette(weights, most * shares, job)
+    rows = np.flatnonzero(weights)
+    return rows, weights[rows]
+
+
+def after_roulette(weights: Array, chances: Array, job: Job) -> Array:
+    """Each is kept with its chance and made that much heavier, or else becomes zero."""
+    is_kept = job.rng.random(len(weights)) < chances
+    return np.divide(weights, np.minimum(chances, 1), out=np.zeros(len(weights)), where=is_kept)
 
 
 def unit_of(weights: Array) -> float:

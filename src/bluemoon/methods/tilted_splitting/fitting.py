@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.blend_fits import fitted_blends
-from bluemoon.methods.tilted_splitting.cells import Tree, distinct_columns, grown_tree, thinned, unit_of
+from bluemoon.methods.tilted_splitting.cells import Tree, after_roulette, distinct_columns, grown_tree, thinned, unit_of
 from bluemoon.methods.tilted_splitting.drift import DriftingCells, DriftingLaws, fitted_drift
 from bluemoon.methods.tilted_splitting.families import NORMAL, UNIFORM, Family
 from bluemoon.methods.tilted_splitting.histogram_fits import fitted_histograms
@@ -24,7 +24,8 @@ def fitted_tilt(forest: Forest, flows: Array, power: float, job: Job) -> dict[Si
     tilt: dict[Site, tuple[Cells, Laws]] = {}
     features = forest.looks.features
     if sum(len(each.x) for each in forest.draws.values()) > _MANY_DRAWS:
-        flows = _without_light_looks(flows, job)
+        # Dropping most of the light looks adds at most 1 / _KEPT_LOOKS to the variance of a fit.
+        flows = after_roulette(flows, _KEPT_LOOKS * flows / max(unit_of(flows), 1e-300), job)
     for site, draws in forest.draws.items():
         job.token.check()
         family = site[1]
@@ -48,12 +49,6 @@ def fitted_tilt(forest: Forest, flows: Array, power: float, job: Job) -> dict[Si
         elif any(tuple(each) != TRUE_LAW for each in blends):
             tilt[site] = tree, Blends(family, blends)
     return tilt
-
-
-def _without_light_looks(flows: Array, job: Job) -> Array:
-    """Most are dropped, and the others made heavier. That adds at most 1 / `_KEPT_LOOKS` to the variance of a fit."""
-    chances = np.minimum(_KEPT_LOOKS * flows / max(unit_of(flows), 1e-300), 1)
-    return np.divide(flows, chances, out=np.zeros(len(flows)), where=job.rng.random(len(flows)) < chances)
 
 
 def divided(family: Family, features: Array, draws: Draws, weights: Array, job: Job) -> tuple[Tree, list[Array]]:

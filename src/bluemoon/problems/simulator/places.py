@@ -31,12 +31,11 @@ def _is_library(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).startswith(_LIBRARIES)
 
 
-def is_users(frame: FrameType) -> bool:
-    return bool((_known.get((id(frame.f_code), frame.f_lasti)) or _described(frame))[0])
+def place_of(frame: FrameType | None, past_libraries: bool = True) -> str:
+    """The first of the user's lines from this frame up. A helper function also has the line that has called it.
 
-
-def place_of(frame: FrameType | None) -> str:
-    """The first of the user's lines from this frame up. A helper function also has the line that has called it."""
+    Without `past_libraries`, a library's frame has the empty place.
+    """
     while frame is not None:
         name, is_generator, _ = _known.get((id(frame.f_code), frame.f_lasti)) or _described(frame)
         frame = frame.f_back
@@ -45,6 +44,8 @@ def place_of(frame: FrameType | None) -> str:
                 return name
             caller = (_known.get((id(frame.f_code), frame.f_lasti)) or _described(frame))[0]
             return f"{name} from {caller}" if caller else name
+        if not past_libraries:
+            return ""
     return "the simulator"
 
 

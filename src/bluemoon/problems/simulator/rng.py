@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bluemoon.methods.tilted_splitting.families import BINOMIAL, GAMMA, NORMAL, POISSON, UNIFORM, Family
-from bluemoon.problems.simulator.places import is_users, place_of
+from bluemoon.problems.simulator.places import place_of
 from bluemoon.problems.simulator.undrawn import NUMBERS, Undrawn, UndrawnArray, drawn
 from bluemoon.protocols import Array
 
@@ -113,8 +113,8 @@ class Rng(np.random.Generator):
         raise NotImplementedError
 
     def _put_off(self, shape: Shape, scale: Any, shift: Any, hint: Any) -> Undrawn | UndrawnArray | None:
-        caller = sys._getframe(2)
-        if shape == () or not is_users(caller) or (place := place_of(caller)) in self.uses.ordinary:
+        place = place_of(sys._getframe(2), past_libraries=False)
+        if shape == () or not place or place in self.uses.ordinary:
             return None
         self.uses.last = place
         origin = _Origin(self, place, hint)
