@@ -9,6 +9,8 @@ from support import EXAMPLES, FALSE_ALARM, exact_probability
 import bluemoon as bm
 from bluemoon.methods.cross_entropy.method import CrossEntropy
 from bluemoon.methods.twisted.method import Twisted
+from bluemoon.protocols import StoppedError
+from bluemoon.run.driver import drive
 from bluemoon.stats.tally import Floor
 
 EXACT = 5.602364e-6
@@ -16,7 +18,8 @@ EXACT = 5.602364e-6
 
 def check(**options):
     model, property = EXAMPLES / "tandem.prism", "P=? [ q2>0 U q2=CAP ]"
-    return bm.check(model, property, constants={"CAP": 8}, state_graph="off", seed=1, time_limit=100, **options)
+    options = {"state_graph": "off", "seed": 1, "time_limit": 100} | options
+    return bm.check(model, property, constants={"CAP": 8}, **options)
 
 
 @pytest.fixture
@@ -38,6 +41,19 @@ def lossy(monkeypatch, request):
         return replace(estimator, sampler=Lossy(estimator.sampler))
 
     monkeypatch.setattr(CrossEntropy, "tune", tuned)
+
+
+@pytest.fixture
+def stopped_midway(monkeypatch):
+    """The time runs out when the run's samples look healthy, but are still too few."""
+
+    def stopped(run, batches, limit):
+        stop = drive(run, batches, limit if run.is_pilot else replace(limit, effective_hits=300))
+        if run.is_pilot:
+            return stop
+        raise StoppedError
+
+    monkeypatch.setattr("bluemoon.run.strategy.drive", stopped)
 
 
 def test_a_right_estimate_is_confirmed():
@@ -121,6 +137,21 @@ def test_a_run_that_is_stopped_before_its_check_is_done_has_not_converged(lossy,
     monkeypatch.setattr(Twisted, "tune", stopped)
     result = check(method="cross-entropy")
     assert result.status == "out-of-time" and result.interval[0] < EXACT < result.interval[1]
+
+
+def test_a_run_that_is_stopped_before_it_converges_is_not_trusted(lossy, stopped_midway):
+    result = check(method="cross-entropy", rel_error=0.05)
+    assert result.status == "out-of-time" and "no second method" in result.warnings[0]
+    assert result.interval[0] < EXACT < result.interval[1]
+
+
+@pytest.mark.parametrize(("graph", "source"), [("off", "a short run of twisted"), ("auto", "the state graph")])
+def test_a_run_with_far_to_go_borrows_its_upper_end(lossy, stopped_midway, graph, source):
+    """With an importance function of the user's, tuning does not search the graph, and so gets no floor from it."""
+    options = {"method": "cross-entropy", "importance": "q1+2*q2", "state_graph": graph}
+    result = check(**options, confidence=1 - FALSE_ALARM, rel_error=0.001)
+    assert result.status == "out-of-time" and f"upper end comes from {source}" in result.warnings[0]
+    assert EXACT / 4 < result.interval[0] < EXACT < result.interval[1] * (1 + 1e-6) < 2 * EXACT
 
 
 def test_splitting_that_misses_a_hidden_way_does_not_converge(write):

@@ -12,19 +12,20 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from bluemoon.methods.base import Context, Estimator, Method
 from bluemoon.methods.monte_carlo import MonteCarlo, SingleRuns
-from bluemoon.methods.problem import EventsProblem, PlainProblem, Problem, SurrogateProblem, proved
+from bluemoon.methods.problem import EventsProblem, PlainProblem, Problem, SplittingProblem, SurrogateProblem, proved
 from bluemoon.methods.subset import LimitStateProblem
 from bluemoon.methods.surrogate.method import Surrogate
 from bluemoon.methods.table import methods_for, selected_method
 from bluemoon.options import ANALYSIS, Options
 from bluemoon.protocols import Job, KnownAnswer, UnsettledError, phase
 from bluemoon.run.budgets import Budgets
-from bluemoon.run.cross_check import cross_check
+from bluemoon.run.cross_check import CrossCheck
 from bluemoon.run.driver import Limit, Run, Stop, ahead, drive, in_turn
 from bluemoon.run.pilots import Comparison
 from bluemoon.run.resuming import Progress, StoredRuns
@@ -116,13 +117,18 @@ class Strategy:
             return Stop.UNDECIDED
         self._budgets = Budgets.of(problem)  # they may depend on the pilot
         for estimator, limit in self._choices():
+            checker = self._checker(estimator)
             run = self._started(estimator)
-            if (stop := self._drive(run, limit)) is Stop.UNDECIDED and not problem.look_further(self._job):
-                stop = self._drive(run, replace(limit, undecided=False))
-            if stop is Stop.CONVERGED and self._is_refuted(run):
-                stop = Stop.LIMIT_REACHED
-                if self._asked:
-                    return stop
+            check = CrossCheck(run, *checker, self._streams) if checker else None
+            with check.pending() if check else nullcontext():
+                if check:
+                    check.look_ahead(limit)
+                if (stop := self._drive(run, limit)) is Stop.UNDECIDED and not problem.look_further(self._job):
+                    stop = self._drive(run, replace(limit, undecided=False))
+                if stop is Stop.CONVERGED and check and check.refutes():
+                    stop = Stop.LIMIT_REACHED
+                    if self._asked:
+                        return stop
             if self._stored and stop is not Stop.CONVERGED:
                 self._stored.abandon(run.progress)
             if stop is not Stop.LIMIT_REACHED:
@@ -352,24 +358,16 @@ class Strategy:
 
         return drive(run, in_turn(sampler, self._job, size), limit)
 
-    @phase("cross-checking")
-    def _is_refuted(self, run: Run[Any]) -> bool:
-        """Asks a robust method about a converged run of a fragile one, unless the problem has a floor of its own."""
+    def _checker(self, estimator: Estimator[Any]) -> tuple[Method[Any], bool] | None:
+        """The robust method that a fragile one is held against, and whether the problem shows only one way to fail."""
+        problem = self._problem
         robust = next((each for each in self._able if each.is_robust), None)
-        tally = run.tally
-        has_floor = self._problem.floor().log_value > -math.inf
-        if has_floor or robust is None or not isinstance(tally, WeightedMean):
-            return False
-        if not any(each.name == run.estimator.method and each.is_fragile() for each in self._able):
-            return False
-        try:
-            self._problem.solve(self._job)
-            cross_check(run, robust, next(self._streams))
-        except KnownAnswer as known:
-            if known.interval[0] > 0:
-                tally.floor = max(tally.floor, Floor(math.log(known.interval[0]), known.reason))
-        self._floor = max(self._floor, tally.floor)
-        return not tally.is_done()
+        has_floor = problem.floor().log_value > -math.inf
+        if has_floor or robust is None or not isinstance(estimator.new_tally(), WeightedMean):
+            return None
+        if not any(each.name == estimator.method and each.is_fragile() for each in self._able):
+            return None
+        return robust, isinstance(problem, SplittingProblem) and problem.has_one_way(self._job)
 
     def _set_aside(self, run: Run[Any]) -> None:
         """It still counts against later runs, or trying again would select for low estimates."""
@@ -379,7 +377,8 @@ class Strategy:
             self._context.pilot = tally
         if isinstance(tally, WeightedMean):
             self._context.log_guess = max(self._context.log_guess, tally.log_mean)
-            self._floor = max(self._floor, Floor(tally.log_floor, f"an earlier run of {run.estimator.method}"))
+            own = Floor(tally.log_floor, f"an earlier run of {run.estimator.method}")
+            self._floor = max(self._floor, own, tally.floor)
 
     def _highest_floor(self) -> Floor:
         return max(self._problem.floor(), self._floor)
